@@ -13,6 +13,8 @@ from compartc.analysis.matrices import spectral_radius
 from compartc.analysis.numeric.growth_rates import growth_rate
 from compartc.analysis.numeric.model import NumericModel
 from compartc.language import expressions as ex
+from compartc.model import capabilities
+from compartc.model.capabilities import Operation
 from compartc.model.evaluate import evaluate
 from compartc.model.infection.population import idle_at
 from compartc.model.infection.roles import pools
@@ -60,14 +62,14 @@ class Outbreak:
         """Return whether the model changes in a run in ways that these numbers leave out."""
         return self._numerics.runner.program.graph.changes_in_a_run
 
-    def _require_steadiness(self) -> None:
-        """Raise `NoOutbreak` for seasons, delays, jumps, imported cases or a withheld R0."""
+    def _require(self, operation: Operation) -> None:
+        """Raise `NoOutbreak` for seasons, jumps, imports, a withheld R0, or what `operation` refuses."""
         if any(map(is_of_seasons, self._numerics.assumption_warnings)):
             raise NoOutbreak("the model repeats in time")
-        if self._numerics.has_delays or self._numerics.jumps:
-            raise NoOutbreak(
-                "it is not worked out for a model with delays, or whose rates jump at the first case"
-            )
+        if reason := capabilities.objection(operation, self._numerics.runner.outline.features):
+            raise NoOutbreak(reason.message)
+        if self._numerics.jumps:
+            raise NoOutbreak("it is not worked out for a model whose rates jump at the first case")
         if self._numerics.has_imports:
             raise NoOutbreak("cases arise without infection")
         if not self._numerics.is_r0_confirmed:
@@ -81,7 +83,7 @@ class Outbreak:
     @cached_property
     def _closed_susceptible(self) -> list[str]:
         """Return the susceptible compartments of the pools where infection is all that changes them."""
-        self._require_steadiness()
+        self._require(Operation.FINAL_SIZE)
         infection = self._infection
         idle = idle_at(self._graph, self._numerics.frozen.point)
         running = [(k, flow) for k, flow in enumerate(self._graph.flows) if k not in idle]
@@ -266,7 +268,7 @@ class Outbreak:
 
         The method is that of Whittle (1955).
         """
-        self._require_steadiness()
+        self._require(Operation.MINOR_OUTBREAK)
         names = self._infection.infected
         initial = self._numerics.frozen.initial
         parents, rates, offspring = self._events()
@@ -304,7 +306,7 @@ class Outbreak:
         compartment afterwards, itself included.
         """
         numerics = self._numerics
-        if self._graph.clock.discrete or self._graph.axes or numerics.kernels.differences:
+        if self._graph.axes or numerics.kernels.differences:
             raise NoOutbreak("it is worked out for small models whose flows can be single events")
         found = []
         try:

@@ -83,7 +83,14 @@ def test_the_parts_of_an_analysis_can_be_pickled(strata):
     analysis.to_dict()
     for copies in map(pickle.loads, (fresh, pickle.dumps(parts))):
         assert copies[0].value == pytest.approx(3)
-        assert [x._to_dict() for x in copies] == [x._to_dict() for x in parts]
+        assert copies[0].formula == parts[0].formula
+        for copy, part in zip(copies[1:], parts[1:], strict=True):
+            assert (copy.values, copy.formulas, copy.stable) == (part.values, part.formulas, part.stable)
+            if not analysis.absent:
+                assert (copy.eigenvalues, copy.global_stability) == (part.eigenvalues, part.global_stability)
+                assert copy.jacobian.formula == part.jacobian.formula
+        if not analysis.absent:
+            assert copies[0].next_generation.formula == parts[0].next_generation.formula
 
 
 def in_a_worker():

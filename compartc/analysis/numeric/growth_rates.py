@@ -119,11 +119,11 @@ def _confirm(numerics: NumericModel, subject: str, number: float, growth: float)
 
 
 def unstable_without_infection(numerics: NumericModel) -> list[Diagnostic]:
-    """Return W303 where delays or discrete steps make the uninfected unstable by themselves.
+    """Return W303 where delays make the uninfected unstable by themselves.
 
     `numerics.assumption_warnings` has the same warning, but only for equations without delays.
     """
-    if numerics.is_large or not (numerics.has_delays or numerics.graph.clock.discrete):
+    if numerics.is_large or not numerics.has_delays:
         return []
     healthy = np.setdiff1d(np.arange(len(numerics.names)), numerics.infected)
     if numerics.has_imports or not growth_rate(numerics, numerics.dfe, healthy) > 0:
@@ -132,7 +132,7 @@ def unstable_without_infection(numerics: NumericModel) -> list[Diagnostic]:
     return [Diagnostic("W303", message, "R0 below 1 does not make it stable")]
 
 
-def delayed_exits(graph: Graph, infected: Iterable[str]) -> set[int]:
+def _delayed_exits(graph: Graph, infected: Iterable[str]) -> set[int]:
     """Return the delayed flows that leave an infected compartment. Other delays cannot move a threshold."""
     names = set(infected)
     return {
@@ -195,7 +195,7 @@ def _grows_with_delays(numerics: NumericModel, state: Vector, fastest: float) ->
     # Where the spec counts cumulative cases, the analysis works in differences of its compartments, so
     # `state` does not fit the equations as written.
     has_other_states = bool(numerics.kernels.differences)
-    if has_other_states or not delayed_exits(graph, numerics.infection.infected):
+    if has_other_states or not _delayed_exits(graph, numerics.infection.infected):
         return False
     name = unused("growth", graph.names)
     runner = numerics.runner.derived(

@@ -10,6 +10,8 @@ from compartc.analysis.matrices import spectral_radius
 from compartc.analysis.numeric.continuation import BranchPoint
 from compartc.analysis.numeric.model import NumericModel
 from compartc.diagnostics import CompartcError
+from compartc.model import capabilities
+from compartc.model.capabilities import Operation
 from compartc.simulate.trajectory import Vector
 
 _FIRST_SIZE, _LONGEST_STEP, _MOST_STEPS = 0.01, 0.25, 60
@@ -100,7 +102,7 @@ class LimitCycleBranch:
 
         There are none for a model with discrete steps or delays.
         """
-        if self._numerics.graph.clock.discrete or self._numerics.has_delays:
+        if not capabilities.allows(Operation.CYCLES, self._numerics.runner.outline.features):
             return
         hopf = self._hopf
         numerics = self._at(hopf.parameter)

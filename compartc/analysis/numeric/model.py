@@ -23,13 +23,13 @@ from compartc.model.infection.population import hosts
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.scalar import without_strata
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.r0.assumptions import assumption_warnings_of, importing_flows, negative_flows
+from compartc.runtime.r0.assumptions import importing_flows, negative_flows
 from compartc.runtime.r0.disease_free import DiseaseFreeState
 from compartc.runtime.r0.kernels import R0Kernels
 from compartc.runtime.r0.next_generation import NEGLIGIBLE, TRACE
 from compartc.runtime.r0.population import Population
+from compartc.simulate.reproduction import r0_warnings
 from compartc.simulate.runner import Runner
-from compartc.simulate.stays import stay_faults
 from compartc.simulate.trajectory import Vector
 
 
@@ -256,11 +256,7 @@ class NumericModel:
     @cached_property
     def assumption_warnings(self) -> list[Diagnostic]:
         """Return the warnings that qualify all that rests on the disease-free state."""
-        found = self._checked(assumption_warnings_of, self._disease_free)
-        assumption_warnings = [self.runner.diagnostic(self.runner.analysed, doubt) for doubt in found]
-        y0 = self.kernels.to_model(self._y0)
-        faults = stay_faults(self.runner.program, self._p[None], y0[None], lasting_only=True)
-        return assumption_warnings + [fault.warning for fault in faults]
+        return self._checked(r0_warnings, self.runner, self._disease_free)
 
     @property
     def has_delays(self) -> bool:

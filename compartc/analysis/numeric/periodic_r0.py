@@ -23,6 +23,8 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.model import capabilities
+from compartc.model.capabilities import Operation
 from compartc.model.evaluate import Point
 from compartc.model.seasons import Seasons, repeats_after
 from compartc.simulate.trajectory import Vector
@@ -48,7 +50,7 @@ class PeriodicR0:
         self._given = period
         self._base = base
         graph = numerics.runner.program.graph
-        active = set(numerics.population.reading.active)
+        active = set(numerics.population.roles.active)
         self._seasons: Seasons = (
             base._seasons if base else Seasons(graph, numerics.frozen.time, active, period)
         )
@@ -85,10 +87,7 @@ class PeriodicR0:
     def period(self) -> float:
         """Return the period, given or inferred. In discrete time it is extended to whole steps."""
         graph = self._numerics.runner.program.graph
-        if self._numerics.has_delays:
-            raise self._refusal(
-                "it is not worked out for a model with delays", "write each as a chain of stages"
-            )
+        capabilities.require(Operation.PERIODIC_R0, self._numerics.runner.outline.features)
         if self._scheduled:
             raise self._refusal(
                 f"the schedule of `{self._scheduled[0]}` is not followed",

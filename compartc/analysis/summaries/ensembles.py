@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from compartc.analysis.model_analysis import analysis_time
-from compartc.analysis.numeric.screening import may_lack_threshold
 from compartc.analysis.summaries.evaluator import (
     SummaryEvaluator,
     is_of_run,
@@ -32,16 +31,14 @@ from compartc.model.evaluate import EnsembleEvaluator, evaluate
 from compartc.model.graph import Graph
 from compartc.model.summary_states import UNSET, has_incidence, needs_rows
 from compartc.model.timeline import changes_until, timed_settings
-from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.r0.batched import basic_reproduction_numbers
 from compartc.simulate.batches import FAILED, NEVER, OF_OUTCOMES, Task, TaskResult
 from compartc.simulate.dispatch import Workers
 from compartc.simulate.ensemble import Ensemble, RowsJob
 from compartc.simulate.options import RunOptions
+from compartc.simulate.reproduction import r0_of_members
 from compartc.simulate.results import EnsembleResults, gather
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import frozen_at
-from compartc.simulate.stays import stay_faults
 from compartc.simulate.times import end_and_step
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.simulate.values import some_members
@@ -219,7 +216,9 @@ class SummariesJob:
         for summary in self._separate:
             found[summary] = np.full(task.size, np.nan)
             if summary.kind == "R0" and not has_late_changes(self.graph):
-                found[summary] = self._r0(batch, p, y0)
+                found[summary], warnings = r0_of_members(self.runner, self.time, p, y0)
+                for warning, members in warnings:
+                    batch.doubt(warning, members)
                 for doubt in changes_missed_at(self.graph, task.values, self.time).warnings:
                     batch.doubt(doubt, slice(None))
         reasons = self._fill_in_by_member(task, batch, found, halt)
@@ -234,27 +233,6 @@ class SummariesJob:
                 failure = reasons.get((lacking, k)) or unreached(lacking)
                 batch.faults[text] = (task.first + k, failure.diagnostics[0])
         return batch._replace(columns=columns)
-
-    def _r0(self, batch: TaskResult, p: Vector, y0: Vector) -> Vector:
-        """Return R0 for all members at once, and add its warnings to the batch.
-
-        It is NaN where the analysis will say why there is none, or has to check it against the growth rate.
-        """
-        compiled = self.runner.analysed
-        try:
-            kernels = compiled.kernels
-        except SimulationError:
-            return np.full(len(p), np.nan)
-        members_last = np.full(len(p), self.time), p.T, kernels.from_model(y0.T)
-        found = basic_reproduction_numbers(kernels, *members_last)
-        found.values[may_lack_threshold(self.runner.program, kernels, *members_last)] = np.nan
-        for doubt, members in found.warnings.values():
-            batch.doubt(self.runner.diagnostic(compiled, doubt), members)
-        for warning, members in stay_faults(self.runner.program, p, y0, lasting_only=True):
-            batch.doubt(warning, members)
-            if warning.code == "W313":  # more leave after a fixed stay than are there
-                found.values[members] = np.nan
-        return found.values
 
     def _parameters(self, task: Task) -> tuple[Vector, Vector]:
         """Return the parameters at `time` and the initial states, each with a row for each member.

@@ -14,7 +14,6 @@ from compartc.runtime.core.links import Array
 from compartc.runtime.r0.disease_free import DiseaseFreeState, f_and_v_at, ignoring_float_errors
 from compartc.runtime.r0.next_generation import TRACE
 from compartc.runtime.r0.population import Population, in_any_stratum
-from compartc.runtime.r0.steady_state import leading_growth
 
 # A share of the population below which those who start immune change R0 too little to speak of.
 _FEW_IMMUNE = 0.01
@@ -182,7 +181,7 @@ def _equilibrium_warnings(solution: DiseaseFreeState) -> Iterator[SimulationErro
         cause = f"this disease-free state is not an equilibrium: `{name}` changes at {rate:.6g}"
         remedy = "R0 then holds for that moment only, and the stability shown is that of the linear terms"
         yield SimulationError("unsettled", cause, remedy, _origin_of(population, healthy[moving.argmax()]))
-    elif leading_growth(kernels.generation.eigenvalues(matrix)) > 0.0:
+    elif kernels.is_unstable(kernels.generation.eigenvalues(matrix)):
         cause = "the disease-free state is unstable even without infection"
         yield SimulationError("unsettled", cause, "R0 below 1 does not make it stable")
 

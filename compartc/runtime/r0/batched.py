@@ -52,11 +52,6 @@ class ReproductionNumbers:
         self.warnings[key] = earlier._replace(warning=warning) if is_first else earlier
 
 
-def _takes_members(kernels: R0Kernels) -> bool:
-    """Return whether the model's functions can take many members at once."""
-    return kernels.generation is DenseNextGeneration and not kernels.has_strata
-
-
 def _batches_by_population(
     kernels: R0Kernels, t: Array, p: Array, y: Array
 ) -> Iterator[tuple[Population, NDArray[np.intp]]]:
@@ -64,7 +59,7 @@ def _batches_by_population(
 
     Members for whom the model has no R0 are left out.
     """
-    if _takes_members(kernels):
+    if kernels.takes_members:
         idle = idle_flows(kernels, t, p, y)
     else:
         idle = np.transpose([idle_flows(kernels, t[k], p[:, k], y[:, k]) for k in range(len(t))])
@@ -85,7 +80,7 @@ def _batches_by_population(
 def basic_reproduction_numbers(kernels: R0Kernels, t: Array, p: Array, y0: Array) -> ReproductionNumbers:
     """Return R0 for each member: in batches where that is simple, and one by one for the rest."""
     numbers = ReproductionNumbers(len(t))
-    batches = _batches_by_population(kernels, t, p, y0) if _takes_members(kernels) else ()
+    batches = _batches_by_population(kernels, t, p, y0) if kernels.takes_members else ()
     for population, members in batches:
         values, flags = _batched_r0(population, t[members], p[:, members], y0[:, members])
         numbers.values[members] = values
@@ -178,7 +173,9 @@ def _linear_disease_free_states(
     is_simple = np.isfinite(jacobians).all(axis=(1, 2))
     jacobians[~is_simple] = 0.0
     size = np.abs(jacobians).max(axis=(1, 2))
-    growth = np.linalg.eigvals(jacobians).real.max(axis=1)
+    eigenvalues = np.linalg.eigvals(jacobians)
+    growth = eigenvalues.real.max(axis=1)
+    is_simple &= ~population.kernels.is_unstable(eigenvalues)
     settles = ~is_at_rest & (growth < -1e-7 * size)
     for _ in range(3):
         state[:, settles] -= np.linalg.solve(jacobians[settles], rates(state).T[settles, :, None])[..., 0].T
@@ -199,7 +196,7 @@ def effective_reproduction_numbers(
     """
     numbers = ReproductionNumbers(len(t))
     for population, members in _batches_by_population(kernels, t, p, y):
-        for batch in [members] if _takes_members(kernels) else members:
+        for batch in [members] if kernels.takes_members else members:
             with contextlib.suppress(SimulationError, np.linalg.LinAlgError):
                 numbers.values[batch] = _batched_rt(population, t[batch], p[:, batch], y[:, batch], shares)
             for k, goes_on in importing_flows(population, t[batch], y[:, batch], p[:, batch]).items():

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.links import Array
-from compartc.runtime.r0.next_generation import NextGeneration
+from compartc.runtime.r0.next_generation import DenseNextGeneration, NextGeneration
 from compartc.runtime.r0.routes import Network
 
 
@@ -83,6 +83,25 @@ class R0Kernels:
     omissions: Sequence[SimulationError]
     omitted: Callable[[Any, Array, Array], Sequence[Any]]
     differences: Sequence[tuple[str, str]] = ()
+
+    @property
+    def takes_members(self) -> bool:
+        """Return whether the functions can take many members at once, as a last axis."""
+        return self.generation is DenseNextGeneration and not self.has_strata
+
+    def is_unstable(self, eigenvalues: NDArray[Any]) -> Any:
+        """Return whether a perturbation grows by more than rounding, given its rates' eigenvalues.
+
+        Those are the last axis. In discrete time, a step multiplies each mode by 1 + step × eigenvalue.
+        """
+        fastest = np.abs(eigenvalues).max(axis=-1)
+        grows = eigenvalues.real.max(axis=-1) > 1e-13 * fastest
+        # A sparse model has only the diagonal, which does not show whether a step overshoots.
+        if self.step is not None and self.generation is DenseNextGeneration:
+            grows |= (
+                np.abs(1.0 + self.step * eigenvalues).max(axis=-1) > 1.0 + 1e-7 * self.step * fastest + 1e-15
+            )
+        return grows
 
     def indices(self, names: Iterable[str]) -> NDArray[np.intp]:
         """Return the indices of all states of these compartments."""
