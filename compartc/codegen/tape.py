@@ -162,7 +162,7 @@ class TapeRecorder:
         be made from f itself, so the instruction is recorded first and completed afterwards.
         """
         kind = function.name_in("c")
-        if kind not in ("exp", "log", "sin", "cos", "tanh") or not function.derivative:
+        if not kind or not function.derivative:
             raise _UnsupportedModel
         if (kind, u) not in self._known:
             instruction = self._record_call((kind, u), self._one)

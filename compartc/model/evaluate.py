@@ -53,10 +53,9 @@ def _is_scalar(value: Any) -> bool:
 
 def _quotient(numerator: Any, denominator: Any) -> Any:
     """Return the quotient, which is 0 wherever the numerator is."""
-    quotient = np.divide(numerator, denominator)
-    if _is_scalar(quotient):
-        return quotient if numerator else 0.0
-    return np.where(numerator == 0, 0.0, quotient)
+    if _is_scalar(numerator) and _is_scalar(denominator):
+        return np.float64(numerator) / denominator if numerator else 0.0
+    return np.where(numerator == 0, 0.0, np.divide(numerator, denominator))
 
 
 def apply_operation(expr: ex.Operation, values: Sequence[Any]) -> Any:
@@ -155,23 +154,26 @@ class Evaluator:
 
     def _value(self, expr: ex.Expr, grid: Grid) -> Any:
         """Return the values of a formula on the grid. A flow's count is not known here, and is NaN."""
+        # These tests are several times as fast as a `match`.
+        if isinstance(expr, ex.Number):
+            return _as_float(expr.value)
+        if isinstance(expr, ex.Name) and not isinstance(expr, ex.Element):
+            return self.value_of(expr.name)
+        if isinstance(expr, ex.Summary):
+            return self.summary_of(expr)
+        if isinstance(expr, ex.Operation) and not isinstance(expr, ex.Total):
+            return self._operation(expr, grid)
+        if not self.axes:
+            return math.nan
         match expr:
             case ex.Element(name, indices):
-                return self._element(self.value_of(name), indices, grid) if self.axes else math.nan
-            case ex.Name(name):
-                return self.value_of(name)
-            case ex.Number(number):
-                return _as_float(number)
-            case ex.Summary():
-                return self.summary_of(expr)
-            case ex.Total((body,), over):
-                return self._total(body, over, grid) if self.axes else math.nan
-            case ex.Operation():
-                return self._operation(expr, grid)
-            case ex.Index() if self.axes:
-                return 1.0 * _position(expr, grid)
-            case ex.ArrayEntry(_, indices, array) if self.axes:
+                return self._element(self.value_of(name), indices, grid)
+            case ex.ArrayEntry(_, indices, array):
                 return self._element(array, indices, grid)
+            case ex.Total((body,), over):
+                return self._total(body, over, grid)
+            case ex.Index():
+                return 1.0 * _position(expr, grid)
         return math.nan
 
     def _operation(self, expr: ex.Operation, grid: Grid) -> Any:
@@ -239,6 +241,8 @@ def evaluate(
     summary_of: Callable[[ex.Summary], float] = _unknown,
 ) -> float:
     """Return the value of a formula without strata, given those of its names and summaries."""
+    if isinstance(expr, ex.Number):  # the commonest case, as in a long list of numbers
+        return _as_float(expr.value)
     return Evaluator(value_of, summary_of)(expr)
 
 

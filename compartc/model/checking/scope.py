@@ -139,9 +139,11 @@ class Scope:
         resolved = ex.map_operands(expr, self._resolve)
         if not isinstance(resolved, ex.Operation):
             return resolved
-        if ex.is_literal(resolved):
-            return self._constant(resolved)
-        return ex.map_operands(resolved, self._finite)
+        constants = [x for x in resolved.operands if ex.is_literal(x)]
+        has_infinity = any(math.isinf(evaluate(x)) for x in constants)
+        if len(constants) == len(resolved.operands):
+            return self._constant(resolved, has_infinity)
+        return ex.map_operands(resolved, self._finite) if has_infinity else resolved
 
     def place(self, node: ex.Name, *kinds: str, or_whole: bool = False) -> ex.Name:
         """Return the place that a flow or an action changes, or the empty name after an error.
@@ -375,7 +377,7 @@ class Scope:
         hint = hints.for_call(call, self.kinds, hints.neighbours(self.findings.source.text, span).is_bound)
         return self._fault("E205", span, f"`{name}` is not a function here", hint)
 
-    def _constant(self, expr: ex.Operation) -> ex.Expr:
+    def _constant(self, expr: ex.Operation, has_infinity: bool) -> ex.Expr:
         """Return an operation on constants, unless it is undefined, which is an error.
 
         One that is finite though an operand is not, as `1 / (1 + exp(800))` is, becomes its value. Exact
@@ -384,7 +386,7 @@ class Scope:
         value = evaluate(expr)
         if math.isnan(value):
             return self._not_finite(expr)
-        if math.isfinite(value) and any(map(_is_infinite_constant, expr.operands)):
+        if math.isfinite(value) and has_infinity:
             return ex.Number(ex.exact(value).value, span=expr.span)
         return expr
 
