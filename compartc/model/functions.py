@@ -166,6 +166,16 @@ _ENTRIES = (
         other_names={"mathml": None},
     ),
     Function(
+        "cbrt",
+        "The real cube root, with the sign of x",
+        np.cbrt,
+        derivative="1 / (3 * cbrt(x)^2)",
+        shape=Shape.MONOTONE,
+        has_vertical_tangent=True,
+        definition="if x < 0 then -abs(x)^(1 / 3) else abs(x)^(1 / 3)",
+        other_names={"casadi": None, "mathml": None, "sympy": None},  # their roots of -8 are not -2
+    ),
+    Function(
         "abs",
         "The absolute value",
         np.abs,

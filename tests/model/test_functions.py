@@ -21,7 +21,7 @@ from compartc.model.evaluate import Evaluator, evaluate
 from compartc.model.functions import FUNCTIONS, Shape
 from compartc.report.markup import Html, Tex
 from compartc.report.typeset import Typesetter
-from tests.support import ROOT, module_of
+from tests.support import ROOT, codes, module_of
 
 # Runs take Runge-Kutta steps with these, and not Taylor series.
 WITHOUT_SERIES = {"factorial"}
@@ -31,6 +31,7 @@ WITHOUT_EXACT_DERIVATIVE = {"factorial", "mod"}
 # A function of two arguments has this as its second.
 SECOND = 0.7
 REFERENCES = {
+    "cbrt": lambda x: mpmath.sign(x) * mpmath.cbrt(abs(x)),  # mpmath takes the complex root
     "abs": abs,
     "min": lambda x: min(x, SECOND),
     "max": lambda x: max(x, SECOND),
@@ -323,3 +324,23 @@ def test_each_function_is_typeset_in_its_own_way(markup):
     as_symbols = {"exp", "log10", "sqrt", "abs", "floor", "ceil"}
     for name in FUNCTIONS.keys() - as_symbols:
         assert re.search(rf"\b{FUNCTIONS[name].name_in('print')}\b", printed[name])
+
+
+@each_function
+def test_a_spec_may_use_its_name_for_something_else(name):
+    """So a new function breaks no released spec."""
+    head = "compartments X = 1\n"
+    specs = [
+        f"{head}param {name} = 2\nX -> @ {name}",
+        f"{head}let {name} = 2 * X\nX -> : {name} as {name}",
+        f"compartments {name} = 1\nd{name}/dt = -2 * {name}",
+        f"index {name} = a, b\ncompartments X[{name}] = 1\nX[i] -> @ 2",
+        f"{head}X -> @ 2\nobserve y ~ poisson({name} * X)",
+    ]
+    for spec in specs:
+        assert not [code for code in codes(spec) if code.startswith("E")], spec
+
+
+def test_a_name_and_a_function_of_that_name_keep_apart():
+    spec = "param cbrt = -8\ncompartments X = 1\nX -> @ -cbrt(cbrt)\nobserve y ~ poisson(X)"
+    assert compartc.loads(spec).simulate(times=[1], backend="numpy")["X"][0] == pytest.approx(math.exp(-2))
