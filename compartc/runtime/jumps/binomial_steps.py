@@ -11,6 +11,7 @@ from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import BETWEEN_STEPS, copy_row
 from compartc.runtime.core.vectors import copy_values, fill_values
 from compartc.runtime.jit.machine import inner
+from compartc.runtime.jumps.between_jumps import accumulate, any_condition_moved, note_heights
 from compartc.runtime.jumps.counting import LARGEST_COUNT
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.state import (
@@ -23,7 +24,6 @@ from compartc.runtime.jumps.state import (
     note_lack,
     refuse_overflow,
 )
-from compartc.runtime.jumps.waiting import accumulate, any_condition_moved, note_heights
 
 # A step is long if the rate of leaving a compartment, times the step, is above this: each stay is then an
 # eighth too long. It is long too if a rate rises by this share in a step.

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from compartc.runtime.jit.machine import inner
+from compartc.runtime.jumps.between_jumps import any_condition_moved, note_heights, quiet_until, wait_until
 from compartc.runtime.jumps.random import exponential, uniform
 from compartc.runtime.jumps.state import JumpRun, as_jump_run, checked_total, lacks, make_jumps
-from compartc.runtime.jumps.waiting import any_condition_moved, note_heights, quiet_until, wait_until
 
 
 def jump_directly(handle: Any) -> float:

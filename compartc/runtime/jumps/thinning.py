@@ -7,7 +7,9 @@ true rates.
 from typing import Any
 
 from compartc.runtime.jit.machine import fused
-from compartc.runtime.jumps.boxes import (
+from compartc.runtime.jumps.between_jumps import any_condition_moved, note_heights, quiet_until, wait_until
+from compartc.runtime.jumps.random import exponential, uniform
+from compartc.runtime.jumps.rate_bounds import (
     BOXES,
     CHANGED,
     REBOXED,
@@ -19,9 +21,7 @@ from compartc.runtime.jumps.boxes import (
     push,
     recompute_bounds,
 )
-from compartc.runtime.jumps.random import exponential, uniform
 from compartc.runtime.jumps.state import JumpRun, as_jump_run, is_valid_rate, lacks, make_jumps, refuse_rate
-from compartc.runtime.jumps.waiting import any_condition_moved, note_heights, quiet_until, wait_until
 
 
 def jump_by_thinning(handle: Any) -> float:

@@ -8,8 +8,9 @@ from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import record_stop
 from compartc.runtime.core.vectors import copy_values
 from compartc.runtime.jit.machine import inner, starting_at
-from compartc.runtime.jumps.boxes import recompute_sums
+from compartc.runtime.jumps.between_jumps import accumulate, any_condition_moved, note_heights, wait_until
 from compartc.runtime.jumps.random import binomial, poisson
+from compartc.runtime.jumps.rate_bounds import recompute_sums
 from compartc.runtime.jumps.state import (
     JumpRun,
     as_jump_run,
@@ -19,7 +20,6 @@ from compartc.runtime.jumps.state import (
     make_jumps,
     refuse_overflow,
 )
-from compartc.runtime.jumps.waiting import accumulate, any_condition_moved, note_heights, wait_until
 
 
 def leap_to_stop(handle: Any) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.jit.machine import fused, inner, starting_at
+from compartc.runtime.jumps.between_jumps import has_moved
 from compartc.runtime.jumps.state import (
     CONDITIONS,
     ENCLOSED,
@@ -20,7 +21,6 @@ from compartc.runtime.jumps.state import (
     list_of,
     refuse_rate,
 )
-from compartc.runtime.jumps.waiting import has_moved
 
 # The largest share of its value by which a box reaches to either side.
 WIDEST = 0.1

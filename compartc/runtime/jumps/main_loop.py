@@ -30,9 +30,9 @@ from compartc.runtime.core.states import ALTERED, LOST, SAVED_STAGE, UNSTARTED
 from compartc.runtime.core.vectors import copy_values
 from compartc.runtime.jit.machine import IS_COMPILED, entry, inner, pointer_to, starting_at
 from compartc.runtime.jumps.binomial_steps import forget_rates, forget_steps, is_between_steps, judge_steps
-from compartc.runtime.jumps.boxes import WIDEST, recompute_sums
 from compartc.runtime.jumps.counting import CARRY, LACKING, rounded_by_chance
 from compartc.runtime.jumps.random import exponential, seed_member, uniform
+from compartc.runtime.jumps.rate_bounds import WIDEST, recompute_sums
 from compartc.runtime.jumps.state import STEP_SUMS, JumpRun, as_jump_run, goes_on, note_lack
 
 # How many jumps are made between two looks at `halt`.

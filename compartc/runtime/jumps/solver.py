@@ -13,14 +13,14 @@ from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.machine import method_pointer
 from compartc.runtime.jumps.counting import as_counts
-from compartc.runtime.jumps.members import jump_members
+from compartc.runtime.jumps.main_loop import jump_members
 from compartc.runtime.jumps.messages import failure_of, lack_of, long_step_of, too_many_steps
 from compartc.runtime.jumps.state import PARTS_OF_SUM, STEP_SUMS, JumpRun
 
 MOST_JUMPS = 4_000_000_000
 
 
-class Stochastic(Solver):
+class StochasticSolver(Solver):
     """The solver of stochastic models."""
 
     def __init__(self, model: Model, **methods: Any) -> None:
