@@ -39,6 +39,9 @@ class Batch:
     """
 
     # No method writes into an array that the batch holds: each puts a new one in its place when it is done.
+    _states: MemberStates
+    # The solver's row of results at the present time, of shape (members, columns).
+    _row: Vector
 
     def __init__(
         self, runner: Runner, values: Values, options: RunOptions, members: Any, threads: Any

@@ -314,7 +314,8 @@ def test_defaults_that_events_change_too():
 
 def test_strata():
     model = compartc.loads(
-        "index r = a, b\ncompartments X[r] = 1\nparam c = 1, k[r] = 2 * c\nX[i] -> @ k[i]\noutput total = sum(X)"
+        "index r = a, b\ncompartments X[r] = 1\nparam c = 1, k[r] = 2 * c\n"
+        "X[i] -> @ k[i]\noutput total = sum(X)"
     )
     batch = model.start({"k[a]": 1}, members=3, backend="numpy")
     batch.set({"X[b]": [1, 2, 3], "c": 2})

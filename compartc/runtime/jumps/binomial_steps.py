@@ -1,21 +1,23 @@
 """Stochastic steps of fixed length, in which the ways out of a compartment compete.
 
-This is the Euler-multinomial scheme, or in discrete time a chain-binomial model.
+This is the Euler-multinomial scheme (Bretó, He, Ionides and King 2009), or in discrete time a chain-binomial
+model.
 """
 
 from typing import Any
 
 import numpy as np
 
+from compartc.runtime.core.memory import Doubles, aligned_zeros
+from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import BETWEEN_STEPS, copy_row
 from compartc.runtime.core.vectors import copy_values, fill_values
-from compartc.runtime.jit.machine import inner
+from compartc.runtime.jit.machine import fused, handle_caster, inner, new_struct
 from compartc.runtime.jumps.between_jumps import accumulate, any_condition_moved, note_heights
 from compartc.runtime.jumps.counting import LARGEST_COUNT
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.state import (
-    STEP_SUMS,
     JumpRun,
     as_jump_run,
     checked_total,
@@ -30,6 +32,53 @@ from compartc.runtime.jumps.state import (
 LONGEST_STEP = 0.25
 # With fewer expected jumps, a flow does not matter; and its rises are those of chance.
 _FEW_FOR_RISK, _FEW_FOR_RISE = 0.1, 100.0
+# How many numbers for each flow are in `BinomialSteps.sums`.
+STEP_SUMS = 4
+
+
+class BinomialSteps:
+    """The workspace of the steps of fixed length."""
+
+    # The length of a step is `stride / scale`, so that the times of the steps are free of drift.
+    stride: float
+    scale: float
+    is_discrete: int
+    # For each state, within a step: its count at the start; how many of those are left; the step times its
+    # outflow; and the chance that is left for its further flows, or for staying.
+    began: Doubles
+    left: Doubles
+    losses: Doubles
+    chances: Doubles
+    # For each flow, over all steps: its expected jumps; those times the risk of leaving the source in the
+    # step; and by how many jumps a step its rate has risen. Then its rate in the last step.
+    jumps: Doubles
+    risks: Doubles
+    rises: Doubles
+    last_rates: Doubles
+    # Those four vectors in one, which is the carry in a member's record.
+    sums: Doubles
+
+
+as_binomial_steps = handle_caster(BinomialSteps)
+
+
+def new_binomial_steps(model: Model, network: JumpNetwork) -> Any:
+    """Return the workspace of the steps for a model. Each advance sets their length."""
+    size = len(model.labels)
+    sums = np.zeros((STEP_SUMS, network.flows.total))
+    return new_struct(
+        BinomialSteps,
+        is_discrete=model.grid is not None,
+        began=aligned_zeros(size),
+        left=aligned_zeros(size),
+        losses=aligned_zeros(size),
+        chances=aligned_zeros(size),
+        jumps=sums[0],
+        risks=sums[1],
+        rises=sums[2],
+        last_rates=sums[3],
+        sums=sums.reshape(-1),
+    )
 
 
 def step_to_stop(handle: Any) -> float:
@@ -39,11 +88,12 @@ def step_to_stop(handle: Any) -> float:
     and if that row is the last, the member pauses there.
     """
     run = as_jump_run(handle)
+    steps = as_binomial_steps(run.stepping)
     while run.t < run.stop and goes_on(run, 1 + run.flow_count):
-        count = np.floor((run.t - run.start) * run.dt_scale / run.dt_stride + 1e-9) + 1.0
-        until = (run.start * run.dt_scale + count * run.dt_stride) / run.dt_scale
-        if until > run.stop - 1e-9 * run.dt_stride / run.dt_scale:
-            if run.is_discrete and until > run.stop + slack(until):
+        count = np.floor((run.t - run.start) * steps.scale / steps.stride + 1e-9) + 1.0
+        until = (run.start * steps.scale + count * steps.stride) / steps.scale
+        if until > run.stop - 1e-9 * steps.stride / steps.scale:
+            if steps.is_discrete and until > run.stop + slack(until):
                 run.status, run.t = BETWEEN_STEPS, run.stop
                 break
             until = run.stop
@@ -56,7 +106,7 @@ def step_to_stop(handle: Any) -> float:
         if run.status:
             break
         accumulate(run, run.t, until - run.t)
-        _draw_step(run, until - run.t)
+        _draw_step(run, steps, until - run.t)
         run.t = until
         note_heights(run, until)
         if run.has_conditions and any_condition_moved(run, until):
@@ -67,9 +117,10 @@ def step_to_stop(handle: Any) -> float:
 @inner
 def is_between_steps(run: JumpRun, t: float) -> bool:
     """Return whether the run has steps of fixed length, and none ends at the time `t`."""
-    if not run.dt_stride:
+    if not run.stepping:
         return False
-    count = (t - run.start) * run.dt_scale / run.dt_stride
+    steps = as_binomial_steps(run.stepping)
+    count = (t - run.start) * steps.scale / steps.stride
     return abs(count - np.rint(count)) > 1e-9
 
 
@@ -86,41 +137,39 @@ def _scarcest(run: JumpRun, flow: int, counts: Any) -> int:
 
 
 @inner
-def _draw_step(run: JumpRun, h: float) -> None:
+def _draw_step(run: JumpRun, steps: BinomialSteps, h: float) -> None:
     """Draw a multinomial for each compartment, as binomials in turn. Arrivals cannot leave in this step."""
     net = run.net
-    # These vectors are borrowed from the leaps: the counts at the start, who is left, and h * outflow.
-    began, left, losses = run.expected, run.drift, run.loss
+    began, left, losses = steps.began, steps.left, steps.losses
     copy_values(run.y, began, run.size)
     copy_values(run.y, left, run.size)
     fill_values(losses, 0, run.size, 0.0)
     for flow in range(run.flow_count):
         for k in range(net[flow], net[flow + 1], 2):
             losses[net[k]] -= h * run.rates[flow] * min(net[k + 1], 0)
-    # The chance that is left for a compartment's further flows, or for staying.
-    fill_values(run.chances, 0, run.size, 1.0)
+    fill_values(steps.chances, 0, run.size, 1.0)
     for flow in range(run.flow_count):
         if not run.rates[flow]:
             continue
         mean = h * run.rates[flow]
         k = _scarcest(run, flow, began)
-        run.step_rises[flow] += h * max(run.rates[flow] - run.last_rates[flow], 0.0)
-        run.last_rates[flow] = run.rates[flow]
+        steps.rises[flow] += h * max(run.rates[flow] - steps.last_rates[flow], 0.0)
+        steps.last_rates[flow] = run.rates[flow]
         if k < 0:
-            run.step_jumps[flow] += mean
+            steps.jumps[flow] += mean
             make_jumps(net, run.y, flow, poisson(run, min(mean, LARGEST_COUNT)))
             continue
         source, taken = net[k], -net[k + 1]
         risk = losses[source] / began[source]
-        if began[source] < taken or (run.is_discrete and risk > 1.0 + 1e-9):
+        if began[source] < taken or (steps.is_discrete and risk > 1.0 + 1e-9):
             note_lack(run, int(source), flow, -1)
-        chance_to_leave = min(risk, 1.0) if run.is_discrete else -np.expm1(-risk)
+        chance_to_leave = min(risk, 1.0) if steps.is_discrete else -np.expm1(-risk)
         chance = chance_to_leave * (mean * taken / losses[source])
         if began[source]:
             expected = chance * began[source] / taken
-            run.step_jumps[flow] += expected
-            run.step_risks[flow] += expected * risk
-        share = chance / run.chances[source] if chance < (1.0 - 1e-12) * run.chances[source] else 1.0
+            steps.jumps[flow] += expected
+            steps.risks[flow] += expected * risk
+        share = chance / steps.chances[source] if chance < (1.0 - 1e-12) * steps.chances[source] else 1.0
         count = binomial(run, np.floor(left[source] / taken), share)
         scarcest = _scarcest(run, flow, left)
         count = min(count, np.floor(left[net[scarcest]] / -net[scarcest + 1]))
@@ -128,34 +177,36 @@ def _draw_step(run: JumpRun, h: float) -> None:
         for j in range(net[flow], net[flow + 1], 2):
             if net[j + 1] < 0 and began[net[j]]:
                 left[net[j]] += count * net[j + 1]
-                run.chances[net[j]] += chance * (began[source] * net[j + 1]) / (taken * began[net[j]])
+                steps.chances[net[j]] += chance * (began[source] * net[j + 1]) / (taken * began[net[j]])
     refuse_overflow(run)
 
 
 @inner
-def forget_steps(run: JumpRun) -> None:
-    """Reset the sums by which `judge_steps` measures the length of the steps."""
-    fill_values(run.step_sums, 0, STEP_SUMS * run.flow_count, 0.0)
+def reset_step_sums(run: JumpRun, steps: BinomialSteps) -> None:
+    """Reset the sums by which `flag_long_steps` measures the length of the steps."""
+    fill_values(steps.sums, 0, STEP_SUMS * run.flow_count, 0.0)
     forget_rates(run)
 
 
-@inner
+@fused
 def forget_rates(run: JumpRun) -> None:
-    """Forget the rates of the last step. What changes at a stop is no error of a step."""
-    if run.dt_stride:
-        fill_values(run.last_rates, 0, run.flow_count, np.inf)
+    """Forget the rates of the last step, if the run has steps. What changes at a stop is no error of one."""
+    if run.stepping:
+        fill_values(as_binomial_steps(run.stepping).last_rates, 0, run.flow_count, np.inf)
 
 
 @inner
-def judge_steps(run: JumpRun) -> None:
+def flag_long_steps(run: JumpRun, steps: BinomialSteps) -> None:
     """Set `run.caution` to the flow for which the steps were longest, if they were long.
 
     Both measures are means over the flow's jumps, so a few steps of a nearly empty compartment do not count.
     """
+    if steps.is_discrete:  # the steps are the model itself
+        return
     worst = LONGEST_STEP * (1.0 + 1e-9)
     for flow in range(run.flow_count):
-        jumps = run.step_jumps[flow]
-        risk = run.step_risks[flow] / jumps if jumps > _FEW_FOR_RISK else 0.0
-        rise = run.step_rises[flow] / jumps if jumps > _FEW_FOR_RISE else 0.0
+        jumps = steps.jumps[flow]
+        risk = steps.risks[flow] / jumps if jumps > _FEW_FOR_RISK else 0.0
+        rise = steps.rises[flow] / jumps if jumps > _FEW_FOR_RISE else 0.0
         if max(risk, rise) > worst:
             worst, run.caution = max(risk, rise), flow + 1

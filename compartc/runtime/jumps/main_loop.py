@@ -29,11 +29,19 @@ from compartc.runtime.core.run import (
 from compartc.runtime.core.states import ALTERED, LOST, SAVED_STAGE, UNSTARTED
 from compartc.runtime.core.vectors import copy_values
 from compartc.runtime.jit.machine import IS_COMPILED, entry, inner, pointer_to, starting_at
-from compartc.runtime.jumps.binomial_steps import forget_rates, forget_steps, is_between_steps, judge_steps
+from compartc.runtime.jumps.binomial_steps import (
+    STEP_SUMS,
+    as_binomial_steps,
+    flag_long_steps,
+    forget_rates,
+    is_between_steps,
+    reset_step_sums,
+)
 from compartc.runtime.jumps.counting import CARRY, LACKING, rounded_by_chance
 from compartc.runtime.jumps.random import exponential, seed_member, uniform
-from compartc.runtime.jumps.rate_bounds import WIDEST, recompute_sums
-from compartc.runtime.jumps.state import STEP_SUMS, JumpRun, as_jump_run, goes_on, note_lack
+from compartc.runtime.jumps.rate_bounds import as_rate_bounds, recompute_sums, reset_bounds
+from compartc.runtime.jumps.state import JumpRun, as_jump_run, goes_on, note_lack
+from compartc.runtime.jumps.tau_leaping import as_tau_leaping
 
 # How many jumps are made between two looks at `halt`.
 _BURST = 4096 if IS_COMPILED else 64
@@ -61,7 +69,10 @@ def jump_members(
     run = as_jump_run(handle)
     most_steps, rtol, stride, scale, key, offset, halt, streams, waits = settings
     run.times, run.row_count, run.halt = pointer_to(times), len(times), pointer_to(halt)
-    run.most_steps, run.rtol, run.dt_stride, run.dt_scale = most_steps, rtol, stride, scale
+    run.most_steps, run.rtol = most_steps, rtol
+    if run.stepping:
+        steps = as_binomial_steps(run.stepping)
+        steps.stride, steps.scale = stride, scale
     run.is_resumable = records.shape[1] > 0
     for member in range(first, len(outcomes)):
         stage, origin = stage_of(records, member), origin_of(records, member)
@@ -79,8 +90,8 @@ def jump_members(
         if run.is_resumable:
             _save_jumps(run, pointer_to(records[member]), pointer_to(streams[member]))
             waits[member] = run.wait
-        if stride and not run.is_discrete:
-            judge_steps(run)
+        if run.stepping:
+            flag_long_steps(run, as_binomial_steps(run.stepping))
         outcome = 0
         if run.status:
             outcome = FAILED
@@ -99,8 +110,8 @@ def _begin_jumps(run: JumpRun, p: Doubles, y0: Doubles, key: Words, number: int)
     seed_member(run, key, number)
     if run.is_direct:
         run.wait = exponential(run)
-    if run.dt_stride:
-        forget_steps(run)
+    if run.stepping:
+        reset_step_sums(run, as_binomial_steps(run.stepping))
 
 
 @inner
@@ -109,8 +120,9 @@ def _load_jumps(run: JumpRun, p: Doubles, record: Doubles, stream: Words) -> Non
     load_member(run, p, record)
     for k in range(4):
         run.random[k] = stream[k]
-    if run.dt_stride:
-        copy_values(starting_at(record, run.carry_slot), run.step_sums, STEP_SUMS * run.flow_count)
+    if run.stepping:
+        sums = as_binomial_steps(run.stepping).sums
+        copy_values(starting_at(record, run.carry_slot), sums, STEP_SUMS * run.flow_count)
     if record[SAVED_STAGE] == ALTERED:
         forget_rates(run)
 
@@ -123,17 +135,19 @@ def _save_jumps(run: JumpRun, record: Doubles, stream: Words) -> None:
         run.wait = exponential(run)  # the last one may have had a part in the failure
     for k in range(4):
         stream[k] = run.random[k]
-    if run.dt_stride:
-        copy_values(run.step_sums, starting_at(record, run.carry_slot), STEP_SUMS * run.flow_count)
+    if run.stepping:
+        sums = as_binomial_steps(run.stepping).sums
+        copy_values(sums, starting_at(record, run.carry_slot), STEP_SUMS * run.flow_count)
 
 
 @inner
 def _jump_to_end(run: JumpRun) -> None:
     """Advance one member through its rows. Give up early if it would need far too many stops."""
-    run.box_radius = WIDEST
-    run.window = (run.end - run.start) / 500
-    run.leap = np.inf
-    run.lacking = run.n_accepted = run.n_rejected = run.to_narrow = 0
+    run.lacking = 0
+    if run.thinning:
+        reset_bounds(run, as_rate_bounds(run.thinning))
+    if run.leaping:
+        as_tau_leaping(run.leaping).length = np.inf
     # The end of a run cuts a step of fixed length, but a pause must not: that would change the process.
     last_stop = np.inf if run.is_resumable and is_between_steps(run, run.end) else run.end
     stops, mark, pace = 0, run.t, 0.0
@@ -153,7 +167,7 @@ def _jump_to_end(run: JumpRun) -> None:
         run.is_stale, run.burst = 1, _BURST
         if run.stop - run.t <= slack(run.t):
             run.t = run.stop
-        elif run.rtol or run.dt_stride:
+        elif run.leaping or run.stepping:
             run.leap_to_stop(run.handle)
         else:
             while not run.jump(run.handle) and goes_on(run, _BURST):

@@ -10,7 +10,7 @@ from compartc.runtime.jumps.counting import LARGEST_COUNT
 from compartc.runtime.jumps.state import JumpRun
 
 
-def lack_of(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:
+def shortage_warning(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:
     """Return the warning that a flow or an event would have taken more than a compartment held."""
     label, when = model.labels[run.lacking - 1], f"at t = {run.lacking_t:.6g}"
     if run.lacking_event >= 0:
@@ -28,16 +28,18 @@ def lack_of(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError
 
 
 def too_many_steps(model: Model, dt: float, steps: float, most: int) -> SimulationError:
+    """Return the error that a run would take more steps of fixed length than `most`."""
     cause = f"the run would need {steps:.3g} steps of {dt:g}, and this model can take {most:.3g}"
     remedy = "end the run sooner" if model.grid else "give a longer `dt`, or use the exact method `ssa`"
     return SimulationError("slow", cause, remedy)
 
 
-def long_step_of(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:
+def long_step_warning(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:
     """Return the warning that the binomial steps were long for the flow in `run.caution`."""
-    k, step = run.caution - 1, run.dt_stride / run.dt_scale
+    steps = run.stepping
+    k, step = run.caution - 1, steps.stride / steps.scale
     flow = network.flows.holding(k)
-    risk, rise = run.step_risks[k] / run.step_jumps[k], run.step_rises[k] / run.step_jumps[k]
+    risk, rise = steps.risks[k] / steps.jumps[k], steps.rises[k] / steps.jumps[k]
     cause = f"the step of {step:g} is long for these rates: "
     if risk >= rise:
         stay = step / -np.expm1(-risk)
@@ -57,7 +59,7 @@ def long_step_of(model: Model, network: JumpNetwork, run: JumpRun) -> Simulation
     return SimulationError("long-step", cause, remedy)
 
 
-def failure_of(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:
+def jump_failure(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:
     """Return the error of a run that failed."""
     when = f"at t = {run.t:.6g}"
     if run.status == BAD_RATE:
@@ -84,9 +86,9 @@ def failure_of(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationEr
     if run.status == TOO_FREQUENT:
         cause = f"the run would stop more than {run.most_steps:,} times: it only reached t = {run.t:.6g}"
         return SimulationError("slow", cause, "look for an event or a switch with a very short period")
-    if run.dt_stride:
+    if run.stepping:
         steps, remedy = "steps", "give a longer `dt`"
-    elif run.rtol:
+    elif run.leaping:
         steps, remedy = "leaps", "look for a very fast cycle"
     else:
         steps, remedy = "jumps", "use the method `tau`"

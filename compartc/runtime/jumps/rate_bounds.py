@@ -5,10 +5,14 @@ boxes. Bounds change only when a variable leaves its box. Box k is the entries 2
 The box of time is called the window.
 """
 
+from typing import Any
+
 import numpy as np
 
-from compartc.runtime.core.memory import Doubles
-from compartc.runtime.jit.machine import fused, inner, starting_at
+from compartc.runtime.core.memory import Bytes, Doubles, Ints, Kernel, aligned_zeros
+from compartc.runtime.core.model import JumpNetwork, Model
+from compartc.runtime.core.run import kernels_of
+from compartc.runtime.jit.machine import fused, handle_caster, inner, new_struct, starting_at
 from compartc.runtime.jumps.between_jumps import has_moved
 from compartc.runtime.jumps.state import (
     CONDITIONS,
@@ -30,20 +34,81 @@ BOXES, WINDOW = 1, 2
 CHANGED, REBOXED = 0, 1
 
 
-@fused
-def push(run: JumpRun, stack: int, variable: int) -> None:
-    """Put a variable on a stack, unless it is there already. The two stacks are interleaved."""
-    if not run.is_stacked[2 * variable + stack]:
-        height = run.stacked[stack]
-        run.is_stacked[2 * variable + stack], run.stacks[2 * height + stack] = 1, variable
-        run.stacked[stack] = height + 1
+class RateBounds:
+    """The workspace of thinning: the boxes of the variables, and the bounds on the rates that follow."""
+
+    rate: Kernel
+    rate_bounds: Kernel
+    term_bounds: Kernel
+    box: Doubles
+    # The bounds of each term of the enclosed sums, and of each such sum.
+    term_boxes: Doubles
+    sum_boxes: Doubles
+    # A binary tree of sums with its root at 1. From `leaves` on, it has the rates' upper bounds.
+    tree: Doubles
+    leaves: int
+    lower_bounds: Doubles
+    # The two stacks, interleaved; whether each variable is on each; and their heights.
+    stacks: Ints
+    is_stacked: Bytes
+    stacked: Ints
+    # How far a box reaches to either side, as a share of its value; and the length of the box of time.
+    box_radius: float
+    window: float
+    # Which of those should shrink, as the flags BOXES and WINDOW.
+    to_narrow: int
+    # The candidates that were lately accepted and rejected; and about as many as cost what all bounds do.
+    n_accepted: int
+    n_rejected: int
+    rebuild_cost: int
+
+
+as_rate_bounds = handle_caster(RateBounds)
+
+
+def new_rate_bounds(model: Model, network: JumpNetwork) -> Any:
+    """Return the workspace of thinning for a model."""
+    flows, box_ends = network.flows.total, 2 * (network.time + 1)
+    leaves = 1 << max(flows - 1, 1).bit_length()
+    return new_struct(
+        RateBounds,
+        **kernels_of(model, "rate", "rate_bounds", "term_bounds"),
+        box=aligned_zeros(box_ends),
+        term_boxes=aligned_zeros(2 * network.enclosed),
+        sum_boxes=aligned_zeros(box_ends),
+        tree=aligned_zeros(2 * leaves),
+        leaves=leaves,
+        lower_bounds=aligned_zeros(leaves),
+        stacks=np.zeros(box_ends, dtype=np.int64),
+        is_stacked=np.zeros(box_ends, dtype=np.uint8),
+        stacked=np.zeros(2, dtype=np.int64),
+        rebuild_cost=32 + flows + (network.terms + network.enclosed) // 8,
+    )
 
 
 @fused
-def _pop(run: JumpRun, stack: int) -> int:
-    height = run.stacked[stack] = run.stacked[stack] - 1
-    variable = run.stacks[2 * height + stack]
-    run.is_stacked[2 * variable + stack] = 0
+def reset_bounds(run: JumpRun, bounds: RateBounds) -> None:
+    """Begin a member's advance with the widest boxes."""
+    bounds.box_radius = WIDEST
+    bounds.window = (run.end - run.start) / 500
+    bounds.n_accepted = bounds.n_rejected = bounds.to_narrow = 0
+
+
+@fused
+def push(bounds: RateBounds, stack: int, variable: int) -> None:
+    """Put a variable on a stack, unless it is there already."""
+    if not bounds.is_stacked[2 * variable + stack]:
+        height = bounds.stacked[stack]
+        bounds.is_stacked[2 * variable + stack], bounds.stacks[2 * height + stack] = 1, variable
+        bounds.stacked[stack] = height + 1
+
+
+@fused
+def _pop(bounds: RateBounds, stack: int) -> int:
+    """Take the top variable off a stack, and return it."""
+    height = bounds.stacked[stack] = bounds.stacked[stack] - 1
+    variable = bounds.stacks[2 * height + stack]
+    bounds.is_stacked[2 * variable + stack] = 0
     return variable
 
 
@@ -62,20 +127,20 @@ def _terms_of(run: JumpRun, sum_index: int) -> range:
 
 
 @fused
-def _rebox(run: JumpRun, variable: int) -> None:
+def _rebox(run: JumpRun, bounds: RateBounds, variable: int) -> None:
     """Centre a variable's box on its value. That of a state reaches a whole number to either side."""
     value = run.y[variable]
-    reach = run.box_radius * abs(value)
+    reach = bounds.box_radius * abs(value)
     reach = np.floor(reach) if variable < run.size else reach
-    run.box[2 * variable], run.box[2 * variable + 1] = value - reach, value + reach
+    bounds.box[2 * variable], bounds.box[2 * variable + 1] = value - reach, value + reach
 
 
 @fused
-def propagate_values(run: JumpRun) -> bool:
+def propagate_values(run: JumpRun, bounds: RateBounds) -> bool:
     """Update the running sums and boxes of the CHANGED variables. Return whether a condition changed."""
     net, y, is_due = run.net, run.y, False
-    while run.stacked[CHANGED]:
-        variable = _pop(run, CHANGED)
+    while bounds.stacked[CHANGED]:
+        variable = _pop(bounds, CHANGED)
         for k in _listed(run, TERMS, variable):
             term, sum_index = net[k], int(net[k + 1])
             value = run.term(term, run.t, y, run.env, run.scratch)
@@ -85,35 +150,36 @@ def propagate_values(run: JumpRun) -> bool:
                 if not _is_accurate(total, y[sum_index]):
                     total = _added_up(run, run.terms, 1, sum_index)
                 y[sum_index] = total
-                push(run, CHANGED, sum_index)
+                push(bounds, CHANGED, sum_index)
         if run.has_conditions:
             for k in _listed(run, CONDITIONS, variable):
                 is_due |= has_moved(run, int(net[k]), run.t)
-        if not run.box[2 * variable] <= y[variable] <= run.box[2 * variable + 1]:
-            _rebox(run, variable)
-            push(run, REBOXED, variable)
+        if not bounds.box[2 * variable] <= y[variable] <= bounds.box[2 * variable + 1]:
+            _rebox(run, bounds, variable)
+            push(bounds, REBOXED, variable)
     return is_due
 
 
 @inner
-def propagate_bounds(run: JumpRun) -> None:
+def propagate_bounds(run: JumpRun, bounds: RateBounds) -> None:
     """Update the bounds of the sums and rates that read a REBOXED variable, and the tree of rates."""
-    net, box, tree = run.net, run.box, run.tree
-    while run.stacked[REBOXED]:
-        variable = _pop(run, REBOXED)
+    net, box, tree = run.net, bounds.box, bounds.tree
+    while bounds.stacked[REBOXED]:
+        variable = _pop(bounds, REBOXED)
         for k in _listed(run, ENCLOSED, variable):
             term, sum_index = int(net[k]), int(net[k + 1])
-            run.term_bounds(term, run.t, box, run.env, run.scratch)
-            low, high = _moved_bound(run, term, sum_index, 0), _moved_bound(run, term, sum_index, 1)
-            reach = 3.0 * run.box_radius * max(abs(low), abs(high))
+            bounds.term_bounds(term, run.t, box, run.env, run.scratch)
+            low = _moved_bound(run, bounds, term, sum_index, 0)
+            high = _moved_bound(run, bounds, term, sum_index, 1)
+            reach = 3.0 * bounds.box_radius * max(abs(low), abs(high))
             if not (
                 low - reach <= box[2 * sum_index] <= low and high <= box[2 * sum_index + 1] <= high + reach
             ):
-                _box_sum(run, sum_index)
-                push(run, REBOXED, sum_index)
+                _box_sum(run, bounds, sum_index)
+                push(bounds, REBOXED, sum_index)
         for k in _listed(run, READERS, variable):
-            node = run.leaves + net[k]
-            total = tree[node] = _upper_bound(run, int(net[k]))
+            node = bounds.leaves + net[k]
+            total = tree[node] = _upper_bound(run, bounds, int(net[k]))
             while node > 1:
                 total += tree[node ^ 1]
                 node >>= 1
@@ -121,23 +187,24 @@ def propagate_bounds(run: JumpRun) -> None:
 
 
 @fused
-def _moved_bound(run: JumpRun, term: int, sum_index: int, side: int) -> float:
+def _moved_bound(run: JumpRun, bounds: RateBounds, term: int, sum_index: int, side: int) -> float:
     """Update and return a sum's lower (0) or upper (1) bound, from a term's new bounds in `run.scratch`."""
     at, value = 2 * (sum_index - run.exact) + side, run.scratch[side]
-    total = run.sum_boxes[at] + (value - run.term_boxes[2 * term + side])
-    run.term_boxes[2 * term + side] = value
-    if not _is_accurate(total, run.sum_boxes[at]):
-        total = _added_up(run, starting_at(run.term_boxes, side), 2, sum_index)
-    run.sum_boxes[at] = total
+    total = bounds.sum_boxes[at] + (value - bounds.term_boxes[2 * term + side])
+    bounds.term_boxes[2 * term + side] = value
+    if not _is_accurate(total, bounds.sum_boxes[at]):
+        total = _added_up(run, starting_at(bounds.term_boxes, side), 2, sum_index)
+    bounds.sum_boxes[at] = total
     return total
 
 
 @fused
-def _box_sum(run: JumpRun, sum_index: int) -> None:
+def _box_sum(run: JumpRun, bounds: RateBounds, sum_index: int) -> None:
     """Set an enclosed sum's box wider than its bounds, so that their small moves go no further."""
-    low, high = run.sum_boxes[2 * (sum_index - run.exact)], run.sum_boxes[2 * (sum_index - run.exact) + 1]
-    run.box[2 * sum_index] = low - 0.5 * run.box_radius * abs(low)
-    run.box[2 * sum_index + 1] = high + 0.5 * run.box_radius * abs(high)
+    at = 2 * (sum_index - run.exact)
+    low, high = bounds.sum_boxes[at], bounds.sum_boxes[at + 1]
+    bounds.box[2 * sum_index] = low - 0.5 * bounds.box_radius * abs(low)
+    bounds.box[2 * sum_index + 1] = high + 0.5 * bounds.box_radius * abs(high)
 
 
 @fused
@@ -151,6 +218,7 @@ def _is_accurate(total: float, before: float) -> bool:
 
 @fused
 def _added_up(run: JumpRun, terms: Doubles, stride: int, sum_index: int) -> float:
+    """Return a sum of `terms`, whose entries lie `stride` apart."""
     total = 0.0
     for term in _terms_of(run, sum_index):
         total += terms[stride * term]
@@ -167,83 +235,85 @@ def recompute_sums(run: JumpRun) -> None:
 
 
 @inner
-def recompute_bounds(run: JumpRun) -> None:
+def recompute_bounds(run: JumpRun, bounds: RateBounds) -> None:
     """Work out all boxes and bounds afresh, and narrow them until the rates' bounds are usable."""
-    while (run.is_stale or run.to_narrow) and not run.status:
-        if run.to_narrow & BOXES:
-            run.box_radius = 0.25 * run.box_radius if run.box_radius > 1e-5 else 0.0
-        if run.to_narrow & WINDOW:
-            run.window = max(0.25 * min(run.window, run.stop - run.t), _shortest_window(run))
-        run.is_stale = run.to_narrow = 0
-        _open_window(run)
+    while (run.is_stale or bounds.to_narrow) and not run.status:
+        if bounds.to_narrow & BOXES:
+            bounds.box_radius = 0.25 * bounds.box_radius if bounds.box_radius > 1e-5 else 0.0
+        if bounds.to_narrow & WINDOW:
+            bounds.window = max(0.25 * min(bounds.window, run.stop - run.t), _shortest_window(run))
+        run.is_stale = bounds.to_narrow = 0
+        _open_window(run, bounds)
         for variable in range(run.exact):
-            _rebox(run, variable)
+            _rebox(run, bounds, variable)
         for sum_index in range(run.exact, run.time):
             for term in _terms_of(run, sum_index):
-                run.term_bounds(term, run.t, run.box, run.env, starting_at(run.term_boxes, 2 * term))
+                bounds.term_bounds(term, run.t, bounds.box, run.env, starting_at(bounds.term_boxes, 2 * term))
             for side in range(2):
-                total = _added_up(run, starting_at(run.term_boxes, side), 2, sum_index)
-                run.sum_boxes[2 * (sum_index - run.exact) + side] = total
-            _box_sum(run, sum_index)
+                total = _added_up(run, starting_at(bounds.term_boxes, side), 2, sum_index)
+                bounds.sum_boxes[2 * (sum_index - run.exact) + side] = total
+            _box_sum(run, bounds, sum_index)
         for flow in range(run.flow_count):
-            run.tree[run.leaves + flow] = _upper_bound(run, flow)
-    for node in range(run.leaves - 1, 0, -1):
-        run.tree[node] = run.tree[2 * node] + run.tree[2 * node + 1]
-    run.to_narrow = 0
+            bounds.tree[bounds.leaves + flow] = _upper_bound(run, bounds, flow)
+    for node in range(bounds.leaves - 1, 0, -1):
+        bounds.tree[node] = bounds.tree[2 * node] + bounds.tree[2 * node + 1]
+    bounds.to_narrow = 0
 
 
 @fused
 def _shortest_window(run: JumpRun) -> float:
+    """Return the length below which the window is not narrowed, since rounding would close it."""
     return 1e-12 * max(run.end - run.start, abs(run.t))
 
 
 @fused
-def _open_window(run: JumpRun) -> None:
-    run.box[2 * run.time] = run.t
-    run.box[2 * run.time + 1] = min(run.t + run.window, run.stop) if run.rates_drift else run.stop
+def _open_window(run: JumpRun, bounds: RateBounds) -> None:
+    """Set the box of time from now on. Unless rates change with time, it reaches the next stop."""
+    bounds.box[2 * run.time] = run.t
+    bounds.box[2 * run.time + 1] = min(run.t + bounds.window, run.stop) if run.rates_drift else run.stop
 
 
 @inner
-def next_window(run: JumpRun) -> None:
+def next_window(run: JumpRun, bounds: RateBounds) -> None:
     """Open the next window of time, twice as long if few candidates were rejected."""
-    if 2 * run.n_rejected < run.rebuild_cost + run.n_accepted:
-        run.window *= 2.0
-    run.n_rejected //= 2
-    run.n_accepted //= 2
-    _open_window(run)
-    push(run, REBOXED, run.time)
-    propagate_bounds(run)
+    if 2 * bounds.n_rejected < bounds.rebuild_cost + bounds.n_accepted:
+        bounds.window *= 2.0
+    bounds.n_rejected //= 2
+    bounds.n_accepted //= 2
+    _open_window(run, bounds)
+    push(bounds, REBOXED, run.time)
+    propagate_bounds(run, bounds)
 
 
 @fused
-def _upper_bound(run: JumpRun, flow: int) -> float:
-    """Return the upper bound of a flow's rate, and store the lower in `run.lower_bounds`."""
-    run.rate_bounds(flow, run.t, run.box, run.env, run.scratch)
+def _upper_bound(run: JumpRun, bounds: RateBounds, flow: int) -> float:
+    """Return the upper bound of a flow's rate, and store the lower in `bounds.lower_bounds`."""
+    bounds.rate_bounds(flow, run.t, bounds.box, run.env, run.scratch)
     low, high = run.scratch[0], run.scratch[1]
-    run.lower_bounds[flow] = 0.0
+    bounds.lower_bounds[flow] = 0.0
     if is_valid_rate(run, low) and is_valid_rate(run, high):
-        run.lower_bounds[flow] = max(low, 0.0)
+        bounds.lower_bounds[flow] = max(low, 0.0)
         return max(high, 0.0)
-    return _fallback_bound(run, flow, high)
+    return _fallback_bound(run, bounds, flow, high)
 
 
 @inner
-def _fallback_bound(run: JumpRun, flow: int, high: float) -> float:
+def _fallback_bound(run: JumpRun, bounds: RateBounds, flow: int, high: float) -> float:
     """Return an upper bound for a flow whose bounds allow an invalid rate.
 
     It asks for narrower boxes, and then a shorter window, until the true rate can be tested.
     """
-    if run.box_radius > 0.0:
-        run.to_narrow |= BOXES
+    if bounds.box_radius > 0.0:
+        bounds.to_narrow |= BOXES
         return 0.0
-    now = run.rate(flow, run.t, run.y, run.env, run.scratch)
+    now = bounds.rate(flow, run.t, run.y, run.env, run.scratch)
     if not is_valid_rate(run, now):
         refuse_rate(run, flow, now)
         return 0.0
     if not run.rates_drift:
         return max(now, 0.0)
-    later = run.rate(flow, run.box[2 * run.time + 1], run.y, run.env, run.scratch)
-    is_bounded = is_valid_rate(run, high) and is_valid_rate(run, later) and run.window <= run.longest_step
-    if not is_bounded and run.window > 2.0 * _shortest_window(run):
-        run.to_narrow |= WINDOW
+    later = bounds.rate(flow, bounds.box[2 * run.time + 1], run.y, run.env, run.scratch)
+    is_bounded = is_valid_rate(run, high) and is_valid_rate(run, later) and bounds.window <= run.longest_step
+    if not is_bounded and bounds.window > 2.0 * _shortest_window(run):
+        bounds.to_narrow |= WINDOW
     return max(high if is_valid_rate(run, high) else 2.0 * now, 0.0)

@@ -1,5 +1,6 @@
 """The Python interface to the solver of stochastic models."""
 
+from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
@@ -12,30 +13,38 @@ from compartc.runtime.core.run import FAILED, LIMITED, allocate_runs, kernels_of
 from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.machine import method_pointer
+from compartc.runtime.jumps.binomial_steps import STEP_SUMS
 from compartc.runtime.jumps.counting import as_counts
 from compartc.runtime.jumps.main_loop import jump_members
-from compartc.runtime.jumps.messages import failure_of, lack_of, long_step_of, too_many_steps
-from compartc.runtime.jumps.state import PARTS_OF_SUM, STEP_SUMS, JumpRun
+from compartc.runtime.jumps.messages import jump_failure, long_step_warning, shortage_warning, too_many_steps
+from compartc.runtime.jumps.state import PARTS_OF_SUM, JumpRun
 
 MOST_JUMPS = 4_000_000_000
+
+WorkspaceMaker = Callable[[Model, JumpNetwork], Any]
 
 
 class StochasticSolver(Solver):
     """The solver of stochastic models."""
 
-    def __init__(self, model: Model, **methods: Any) -> None:
-        """Take `jump` or `leap_to_stop` or both, so that a standalone module holds only what it uses."""
+    def __init__(self, model: Model, methods: dict[str, Any], workspaces: dict[str, WorkspaceMaker]) -> None:
+        """Take the parts of the method as arguments, so that a standalone module holds only what it uses.
+
+        Both dicts are by field of `JumpRun`. `methods` has `jump` or `leap_to_stop` or both, and `workspaces`
+        has the function that makes each workspace that those need.
+        """
         super().__init__(model)
         assert model.network
         self.network = model.network
-        self._methods = methods
+        self._methods, self._workspace_makers = methods, workspaces
         self._net = _lists_of(model.network)
 
     def carry_size(self) -> int:
-        """Return the size of `step_sums`, if the method takes steps that might be too long."""
-        return 0 if "jump" in self._methods else STEP_SUMS * self.network.flows.total
+        """Return the size of `BinomialSteps.sums`. No other method carries anything over."""
+        return STEP_SUMS * self.network.flows.total if "stepping" in self._workspace_makers else 0
 
     def new_states(self, p: Doubles, y0: Doubles) -> MemberStates:
+        """Do as `Solver` does, but raise SimulationError unless `y0` holds counts."""
         return super().new_states(p, as_counts(self.model, y0))
 
     def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
@@ -70,76 +79,46 @@ class StochasticSolver(Solver):
     @np.errstate(all="ignore")
     def handle_status(self, workspace: list[JumpRun], run: JumpRun) -> tuple[int, list[SimulationError]]:
         if run.status:
-            return FAILED, [failure_of(self.model, self.network, run)]
+            return FAILED, [jump_failure(self.model, self.network, run)]
         if run.lacking:
-            return LIMITED, [lack_of(self.model, self.network, run)]
+            return LIMITED, [shortage_warning(self.model, self.network, run)]
         return 0, []
 
     @np.errstate(all="ignore")
     def warning_of(self, run: JumpRun) -> SimulationError:
-        return long_step_of(self.model, self.network, run)
+        return long_step_warning(self.model, self.network, run)
 
     def new_workspace(self) -> list[JumpRun]:
-        model, network, flows = self.model, self.network, self.network.flows.total
-        size = len(model.labels)
-        boxes = 2 * (network.time + 1)
-        leaves = 1 << max(flows - 1, 1).bit_length()
-        own = {
+        """Return one run, with the workspaces of its method."""
+        model, network = self.model, self.network
+        sizes = {
             "y": network.exact,
             "heights": len(model.peaks) + len(network.integrals),
-            "rates": flows,
-            "box": boxes,
-            "tree": 2 * leaves,
-            "lower_bounds": leaves,
+            "rates": network.flows.total,
             "terms": network.terms,
-            "sum_boxes": boxes,
-            "term_boxes": 2 * network.enclosed,
-            "middle_rates": flows,
-            "distance_values": 2 * network.thresholds,
         }
-        own |= dict.fromkeys(("drift", "loss", "expected", "chances"), size)
-        sums = np.zeros((STEP_SUMS, flows))
-        kernels = (
-            "flow_rates",
-            "react",
-            "rate",
-            "rate_bounds",
-            "term",
-            "term_bounds",
-            "condition",
-            "integrands",
-            "distances",
-        )
-        kinds = np.array([changes for _, _, changes in model.event_kinds], dtype=np.int64)
-        common = {
-            **kernels_of(model, *kernels),
+        changes_counts = np.array([changes for _, _, changes in model.event_kinds], dtype=np.int64)
+        fields = {
+            **kernels_of(model, "flow_rates", "react", "term", "condition", "integrands"),
             **{name: method_pointer(method) for name, method in self._methods.items()},
+            **{name: new(model, network) for name, new in self._workspace_makers.items()},
+            "net": self._net,
+            "flow_count": network.flows.total,
             "exact": network.exact,
             "time": network.time,
-            "thresholds": network.thresholds,
+            "integrals": np.array(network.integrals, dtype=np.int64),
+            "integral_count": len(network.integrals),
+            "changes_counts": np.repeat(changes_counts, np.diff([0, *model.events.ends])),
+            "has_conditions": "condition" in model.kernels,
             "are_conditions_exact": network.are_conditions_exact,
             "rates_drift": network.rates_drift,
             "conditions_drift": network.conditions_drift,
             "followed_drift": network.followed_drift,
             "is_direct": network.is_direct,
-            "net": self._net,
-            "is_discrete": model.grid is not None,
-            "flow_count": flows,
-            "integrals": np.array(network.integrals, dtype=np.int64),
-            "integral_count": len(network.integrals),
-            "changes_counts": np.repeat(kinds, np.diff([0, *model.events.ends])),
-            "has_conditions": "condition" in model.kernels,
             "can_react": "react" in model.kernels,
-            "leaves": leaves,
-            "rebuild_cost": 32 + flows + (network.terms + network.enclosed) // 8,
-            "step_sums": sums.reshape(-1),
-            **dict(zip(("step_jumps", "step_risks", "step_rises", "last_rates"), sums, strict=True)),
             "random": np.zeros(4, dtype=np.uint64),
-            "stacks": np.zeros(boxes, dtype=np.int64),
-            "is_stacked": np.zeros(boxes, dtype=np.uint8),
-            "stacked": np.zeros(2, dtype=np.int64),
         }
-        return allocate_runs(JumpRun, model, 1, own, **common)
+        return allocate_runs(JumpRun, model, 1, sizes, **fields)
 
 
 def _lists_of(network: JumpNetwork) -> Shorts:

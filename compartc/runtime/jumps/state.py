@@ -9,7 +9,17 @@ A jump is one occurrence of a flow, whose rate is its propensity. A stochastic m
 | rate, term, condition | The flow; the term of a running sum; the event | | Its value |
 | rate_bounds, term_bounds | The same. `y` holds each variable's box | The lowest and highest value | |
 | integrands, distances | | What is integrated; how far each threshold is | |
+
+Whatever only one method needs is in a workspace, which is a struct that the method's file declares:
+
+| Field | Struct | File |
+|---|---|---|
+| `thinning` | `RateBounds` | `rate_bounds` |
+| `leaping` | `TauLeaping` | `tau_leaping` |
+| `stepping` | `BinomialSteps` | `binomial_steps` |
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +30,10 @@ from compartc.runtime.jumps.counting import LARGEST_COUNT
 
 # The lists that each variable has: what reads it, by kind; and for a sum, (its first term, their number).
 TERMS, CONDITIONS, ENCLOSED, READERS, PARTS_OF_SUM = range(5)
-# How many numbers for each flow are in `JumpRun.step_sums`.
-STEP_SUMS = 4
 
 
 class JumpRun(Run):
-    """The state of a stochastic run. `JumpNetwork` explains its variables, and `boxes` their bounds."""
+    """The state of a stochastic run. `JumpNetwork` explains its variables."""
 
     # Of the model. List k of `net` is the pairs from net[k] up to net[k + 1].
     # The first lists hold each flow's (state, change).
@@ -44,11 +52,19 @@ class JumpRun(Run):
     flow_rates: Kernel
     condition: Kernel
     integrands: Kernel
-    # Makes up to `burst` exact jumps, and returns whether the run has come to a stop.
+    term: Kernel
+    is_direct: int
+    can_react: int
+    react: Kernel
+
+    # Of the job. `jump` makes up to `burst` exact jumps, and returns whether the run has come to a stop.
     jump: Method
     burst: int
+    # It leaps, or takes steps of fixed length, until the next stop.
+    leap_to_stop: Method
     # Another thread sets halt[0] to end the run.
     halt: Bytes
+
     # Of the member
     random: Words
     rates: Doubles
@@ -59,62 +75,18 @@ class JumpRun(Run):
     lacking_t: float
     lacking_flow: int
     lacking_event: int
-    # The direct method
-    is_direct: int
-    can_react: int
-    react: Kernel
-    # The integral of the total rate that is left until the next jump. It starts as a draw from Exp(1).
+    # The integral of the total rate that is left until the direct method's next jump. It starts as a draw
+    # from Exp(1).
     wait: float
-    # Thinning
-    rate: Kernel
-    rate_bounds: Kernel
-    term: Kernel
-    term_bounds: Kernel
-    leaves: int
-    # About as many candidates as it costs to work out all bounds afresh.
-    rebuild_cost: int
-    box: Doubles
-    # A binary tree of sums with its root at 1. From `leaves` on, it has the rates' upper bounds.
-    tree: Doubles
-    lower_bounds: Doubles
+    # The value of each term of the running sums.
     terms: Doubles
-    term_boxes: Doubles
-    sum_boxes: Doubles
-    stacks: Ints
-    is_stacked: Bytes
-    stacked: Ints
-    # How far a box reaches to either side, as a share of its value; and the length of the box of time.
-    box_radius: float
-    window: float
-    # Which of those should shrink, as the flags BOXES and WINDOW; and whether all bounds are out of date.
-    to_narrow: int
+    # Whether the state or the rates have changed other than by an exact jump, so that bounds are out of date.
     is_stale: int
-    # The candidates that were lately accepted and rejected.
-    n_accepted: int
-    n_rejected: int
-    # Leaps, if `rtol` is not 0
-    leap_to_stop: Method
-    thresholds: int
-    distances: Kernel
-    leap: float
-    middle_rates: Doubles
-    distance_values: Doubles
-    drift: Doubles
-    loss: Doubles
-    expected: Doubles
-    # Steps of the length `dt_stride / dt_scale`, if that is not 0. They stand in for the leaps.
-    dt_stride: float
-    dt_scale: float
-    is_discrete: int
-    chances: Doubles
-    # For each flow, over all steps: its expected jumps; those times the risk of leaving the source in the
-    # step; and by how many jumps a step its rate has risen. Then its rate in the last step. `step_sums`
-    # is these four vectors in one.
-    step_sums: Doubles
-    step_jumps: Doubles
-    step_risks: Doubles
-    step_rises: Doubles
-    last_rates: Doubles
+
+    # The workspaces. Each is 0 unless the run's method uses it.
+    thinning: Any
+    leaping: Any
+    stepping: Any
 
 
 as_jump_run = handle_caster(JumpRun)

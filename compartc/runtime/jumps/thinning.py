@@ -15,6 +15,8 @@ from compartc.runtime.jumps.rate_bounds import (
     REBOXED,
     WIDEST,
     WINDOW,
+    RateBounds,
+    as_rate_bounds,
     next_window,
     propagate_bounds,
     propagate_values,
@@ -27,48 +29,48 @@ from compartc.runtime.jumps.state import JumpRun, as_jump_run, is_valid_rate, la
 def jump_by_thinning(handle: Any) -> float:
     """Try up to `run.burst` candidates. Return 1 on reaching a stop or failing, and otherwise 0."""
     run = as_jump_run(handle)
-    net = run.net
+    net, bounds = run.net, as_rate_bounds(run.thinning)
     for _ in range(run.burst):
-        if run.is_stale or run.to_narrow:
-            recompute_bounds(run)
+        if run.is_stale or bounds.to_narrow:
+            recompute_bounds(run, bounds)
         if run.status:
             return 1.0
-        horizon = run.box[2 * run.time + 1]
-        t = run.t + exponential(run) / run.tree[1]
+        horizon = bounds.box[2 * run.time + 1]
+        t = run.t + exponential(run) / bounds.tree[1]
         is_quiet = t < quiet_until(run, horizon)
         if not is_quiet and (not wait_until(run, min(t, horizon)) or run.t >= run.stop):
             return 1.0
         if run.rates_drift and t >= horizon:
-            next_window(run)
+            next_window(run, bounds)
             continue
         run.t = t
-        flow, level = _candidate(run)
-        if level >= run.lower_bounds[flow]:
-            rate = run.rate(flow, t, run.y, run.env, run.scratch)
+        flow, level = _candidate(run, bounds)
+        if level >= bounds.lower_bounds[flow]:
+            rate = bounds.rate(flow, t, run.y, run.env, run.scratch)
             if not is_valid_rate(run, rate):
                 refuse_rate(run, flow, rate)
             if not level < rate:
-                _count_miss(run)
+                _count_miss(bounds)
                 continue
         if lacks(run, flow):
             continue
         make_jumps(net, run.y, flow, 1.0)
         for k in range(net[flow], net[flow + 1], 2):
-            push(run, CHANGED, net[k])
-        is_due = propagate_values(run)
+            push(bounds, CHANGED, net[k])
+        is_due = propagate_values(run, bounds)
         note_heights(run, t)
-        if run.stacked[REBOXED]:
-            propagate_bounds(run)
+        if bounds.stacked[REBOXED]:
+            propagate_bounds(run, bounds)
         if is_due or (not run.are_conditions_exact and any_condition_moved(run, t)):
             return 1.0
-        _count_hit(run)
+        _count_hit(run, bounds)
     return 0.0
 
 
 @fused
-def _candidate(run: JumpRun) -> tuple[int, float]:
+def _candidate(run: JumpRun, bounds: RateBounds) -> tuple[int, float]:
     """Return a flow, drawn in proportion to its upper bound, and a level that is uniform below that."""
-    tree, leaves = run.tree, run.leaves
+    tree, leaves = bounds.tree, bounds.leaves
     node, level = 1, uniform(run) * tree[1]
     while node < leaves:
         left = tree[2 * node]
@@ -78,20 +80,20 @@ def _candidate(run: JumpRun) -> tuple[int, float]:
 
 
 @fused
-def _count_hit(run: JumpRun) -> None:
+def _count_hit(run: JumpRun, bounds: RateBounds) -> None:
     """Count an accepted candidate. If most are accepted, widen the boxes, so that they last longer."""
-    run.n_accepted += 1
-    if run.n_accepted > 16 * run.rebuild_cost:
-        if run.box_radius < WIDEST and run.n_rejected < run.n_accepted:
-            run.box_radius = min(max(4.0 * run.box_radius, 1e-5), WIDEST)
+    bounds.n_accepted += 1
+    if bounds.n_accepted > 16 * bounds.rebuild_cost:
+        if bounds.box_radius < WIDEST and bounds.n_rejected < bounds.n_accepted:
+            bounds.box_radius = min(max(4.0 * bounds.box_radius, 1e-5), WIDEST)
             run.is_stale = 1
-        run.n_accepted = run.n_rejected = 0
+        bounds.n_accepted = bounds.n_rejected = 0
 
 
 @fused
-def _count_miss(run: JumpRun) -> None:
+def _count_miss(bounds: RateBounds) -> None:
     """Count a rejected candidate. If too many are rejected, ask for narrower boxes and window."""
-    run.n_rejected += 1
-    if run.n_rejected > run.rebuild_cost + 2 * run.n_accepted:
-        run.to_narrow = BOXES | WINDOW
-        run.n_accepted = run.n_rejected = 0
+    bounds.n_rejected += 1
+    if bounds.n_rejected > bounds.rebuild_cost + 2 * bounds.n_accepted:
+        bounds.to_narrow = BOXES | WINDOW
+        bounds.n_accepted = bounds.n_rejected = 0
