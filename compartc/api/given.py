@@ -14,17 +14,17 @@ from compartc.diagnostics import Diagnostic, error, once_each
 from compartc.diagnostics.options import option
 from compartc.files import PathLike
 from compartc.model.shadows import SCHEDULE
+from compartc.simulate.layers.settings import check_scenario
 from compartc.simulate.precedence import has_files, made_under
 from compartc.simulate.provenance import Parameters
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import check_scenario
 from compartc.simulate.times import end_and_step
 from compartc.simulate.values import Values
 from compartc.spelling import listed, split_element
 from compartc.tables.parameters import ParameterSet, Setting, read_parameters
 
 if TYPE_CHECKING:
-    from compartc.simulate.draws import Draws
+    from compartc.simulate.layers.draws import Draws
     from compartc.simulate.options import RunOptions
     from compartc.uncertainty.sweep import Experiment
 
@@ -112,9 +112,9 @@ class Given:
 
     def _add_files(self, files: list[ParameterSet], is_defaults: bool) -> None:
         """Add the settings of these parameter files. Where two give a value, the later one wins."""
+        from compartc.simulate.layers.parameter_files import scheduled_for, settings_of
         from compartc.simulate.merging import without_values
         from compartc.simulate.old_results import is_old_result
-        from compartc.simulate.repeating import scheduled_for, settings_of
 
         merged: list[Setting] = []
         for file in files:
@@ -136,7 +136,7 @@ class Given:
         schedules = _as_tables(tables.schedule)
         self.inputs += files_among(tables.draws, *schedules)
         if tables.draws is not None:
-            from compartc.simulate.draws import Draws, read_draws
+            from compartc.simulate.layers.draws import Draws, read_draws
 
             given = tables.draws
             end = end_and_step(runner.outline, tables.until, None)[0]
@@ -144,8 +144,8 @@ class Given:
             self.settings += self.draws.settings(runner, end)
             self._notes += self.draws.warnings(end)
         if schedules:
+            from compartc.simulate.layers.schedule_files import read_schedule
             from compartc.simulate.merging import merge_schedules
-            from compartc.simulate.schedule_files import read_schedule
 
             settings: list[Setting] = []
             for schedule in schedules:
@@ -233,7 +233,7 @@ class Given:
         """Return the `notes`, and the warnings of values that undo a scenario."""
         if not (has_files(self.settings) or self._scheduled):
             return []
-        from compartc.simulate.undoing import scenario_warnings
+        from compartc.simulate.layers.conflicts import scenario_warnings
 
         scenarios = [self.scenario] if scenarios is None else list(scenarios)
         varied = list(varied)

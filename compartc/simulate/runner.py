@@ -18,11 +18,11 @@ from compartc.runtime.ode.state import STEP_ENDS
 from compartc.simulate.arguments import to_number
 from compartc.simulate.backend_choice import BackendChoice
 from compartc.simulate.batches import FAILED, Task, TaskResult
-from compartc.simulate.layers import layered
+from compartc.simulate.layers.settings import Settable
+from compartc.simulate.layers.stack import layered
 from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.precedence import has_files
 from compartc.simulate.schedules import with_table
-from compartc.simulate.settings import Settable
 from compartc.simulate.stays import stay_faults
 from compartc.simulate.times import check_rows, output_times
 from compartc.simulate.trajectory import Trajectory, Vector

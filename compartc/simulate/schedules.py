@@ -11,7 +11,7 @@ import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.model.shadows import SCHEDULE, row_names
-from compartc.simulate.settings import Settable
+from compartc.simulate.layers.settings import Settable
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values, strata_among, without
 from compartc.tables.parameters import Setting

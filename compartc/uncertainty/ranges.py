@@ -10,7 +10,7 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.simulate.arguments import to_number
-from compartc.simulate.settings import Settable
+from compartc.simulate.layers.settings import Settable
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import split_element, split_varied
 

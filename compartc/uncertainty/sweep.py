@@ -15,10 +15,10 @@ from compartc.simulate.arguments import check_choice, check_count, to_number
 from compartc.simulate.batches import STATUSES, Outcomes, Part, TaskResult
 from compartc.simulate.dispatch import Workers, drive
 from compartc.simulate.ensemble import check_runs, for_members
+from compartc.simulate.layers.conflicts import scenario_warnings
 from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
-from compartc.simulate.undoing import scenario_warnings
 from compartc.simulate.values import Values, some_members
 from compartc.tables.parameters import Setting
 from compartc.tables.writer import Columns, free_title

@@ -15,8 +15,8 @@ from compartc.inference.fitting.prediction import Prediction, draw_count
 from compartc.inference.observations.observed_data import with_formulas
 from compartc.language import expressions as ex
 from compartc.simulate.batches import Outcomes, Task
-from compartc.simulate.draws import Draws
 from compartc.simulate.ensemble import RowsJob
+from compartc.simulate.layers.draws import Draws
 from compartc.simulate.options import RunOptions
 from compartc.simulate.schedules import acting_times
 from compartc.simulate.trajectory import Vector, time_columns

@@ -22,10 +22,10 @@ from compartc.report.paper.reproduction import reproduction
 from compartc.report.paper.responses import bifurcation, elasticities
 from compartc.report.paper.theory import AnalysisWriter
 from compartc.report.paper.trajectories import ScenarioRuns
-from compartc.simulate.draws import Draws
 from compartc.simulate.folded import folded
+from compartc.simulate.layers.conflicts import scenario_warnings
+from compartc.simulate.layers.draws import Draws
 from compartc.simulate.runner import Runner
-from compartc.simulate.undoing import scenario_warnings
 from compartc.tables.parameters import Setting
 from compartc.tables.writer import check_format
 from compartc.version import VERSION

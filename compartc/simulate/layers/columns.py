@@ -2,7 +2,7 @@
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic
-from compartc.simulate.settings import Settable
+from compartc.simulate.layers.settings import Settable
 from compartc.spelling import canonical, split_element
 from compartc.tables.numbers import is_number
 from compartc.tables.table import TextTable

@@ -8,7 +8,7 @@ import numpy as np
 from compartc.diagnostics import Diagnostic
 from compartc.model.scheduling import why_constant
 from compartc.model.shadows import SCHEDULE
-from compartc.simulate.headers import matches_ignoring_case, parameter_for
+from compartc.simulate.layers.columns import matches_ignoring_case, parameter_for
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import Schedule
 from compartc.simulate.times import calendar_of

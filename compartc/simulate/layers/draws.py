@@ -8,8 +8,8 @@ import numpy as np
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
 from compartc.model.shadows import SCHEDULE
-from compartc.simulate.headers import parameter_for
 from compartc.simulate.knots import Knots, is_step_title, knot_in
+from compartc.simulate.layers.columns import parameter_for
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import canonical, split_element

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from compartc.model.shadows import SCHEDULE, shadow_of
+from compartc.simulate.layers.settings import check_scenario
 from compartc.simulate.precedence import in_order
 from compartc.simulate.schedules import Schedule, as_values, settings_apart, unscheduled
-from compartc.simulate.settings import check_scenario
 from compartc.simulate.values import Values, set_by, without
 from compartc.tables.parameters import Setting
 

@@ -1,0 +1,1 @@
+"""Decides which value each parameter and initial value takes."""
