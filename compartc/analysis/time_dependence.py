@@ -5,7 +5,6 @@ enough: initial values were worked out from the first row, each earlier event fr
 and a delayed rate still feels an earlier row.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +19,11 @@ from compartc.model.residence import exits_of
 from compartc.model.seasons import changes_within
 from compartc.model.shadows import SCHEDULE, row_names
 from compartc.model.timeline import changes_until, timed_settings
-from compartc.simulate.runner import Runner
-from compartc.simulate.schedules import as_numbers, frozen_at, rows_from
+from compartc.simulate.layers.layer import SET_BY_NAME, Layer
+from compartc.simulate.layers.stack import Stack
+from compartc.simulate.schedules import frozen_at, rows_from
 from compartc.simulate.values import Values
 from compartc.spelling import listed
-from compartc.tables.parameters import Setting
 
 _AT_OTHER_TIMES = "work it out `at` other times too; `output R0` in a run follows it"
 _IF_SEASONAL = (
@@ -169,12 +168,12 @@ def is_of_schedule(doubt: Diagnostic) -> bool:
 
 
 class FrozenSchedule(NamedTuple):
-    """Settings with numbers in the place of schedules.
+    """A stack with numbers in the place of schedules.
 
     `neglected` is what the schedules do at other times, and `columns` names the parameters that they set.
     """
 
-    settings: list[Setting]
+    stack: Stack
     neglected: LaterChanges
     columns: tuple[str, ...]
 
@@ -187,17 +186,15 @@ def frozen_values(graph: Graph, values: Values, time: float) -> Values:
     return {**frozen_at(values, time), **_initial_values(graph, values, time)}
 
 
-def frozen_settings(
-    runner: Runner, scenario: str | None, settings: Sequence[Setting], time: float
-) -> FrozenSchedule:
-    """Freeze the schedules among `settings`, for an analysis that shows parameters under their own names."""
-    scheduled, values = runner.under(scenario, settings)
-    graph = scheduled.program.graph
-    numbers = as_numbers(runner.settable, settings, time)
+def freeze_schedules(stack: Stack, scenario: str | None, time: float) -> FrozenSchedule:
+    """Freeze the stack's schedules, for an analysis that shows parameters under their own names."""
+    runner, values = stack.resolve(scenario)
+    graph = runner.program.graph
+    frozen = stack.at_time(time)
     if SCHEDULE in values:
         check_earlier_events(graph, values, time)
-        numbers += [Setting(name, value) for name, value in _initial_values(graph, values, time).items()]
-    return FrozenSchedule(numbers, changes_missed_at(graph, values, time), graph.scheduled)
+        frozen = frozen.with_layer(Layer(SET_BY_NAME, _initial_values(graph, values, time)))
+    return FrozenSchedule(frozen, changes_missed_at(graph, values, time), graph.scheduled)
 
 
 def check_earlier_events(graph: Graph, values: Values, time: float) -> None:

@@ -407,20 +407,20 @@ class Model(InferenceMethods):
         Returns:
             An `Analysis`, each part of which is worked out when it is first read.
         """
-        from compartc.analysis.time_dependence import frozen_settings
+        from compartc.analysis.time_dependence import freeze_schedules
         from compartc.api.analysis import Analysis
 
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
         time = None if at is None else to_number(at, option("at"), self._outline)
         cautions = given.warnings()
         length = None if period is None else to_number(period, option("period"), self._outline)
-        settings = given.settings
+        stack = given.stack
         unseen = None
         scheduled: tuple[str, ...] = ()
         if schedule is not None:
             moment = self._outline.start if time is None else time
-            settings, unseen, scheduled = frozen_settings(self._runner, given.scenario, settings, moment)
-        runner, values = self._runner.under(given.scenario, settings)
+            stack, unseen, scheduled = freeze_schedules(stack, given.scenario, moment)
+        runner, values = stack.resolve(given.scenario)
         names = as_list(infected)
         analysis = Analysis(
             runner, values, given.scenario, time, parameter, names, cautions, length, unseen, scheduled
@@ -444,7 +444,7 @@ class Model(InferenceMethods):
         from compartc.analysis.claims.verifier import Verifier
 
         given = self._given(params, defaults, scenario)
-        verdicts = Verifier(self._runner, given.scenario, given.settings).verdicts()
+        verdicts = Verifier(given.stack, given.scenario).verdicts()
         scenarios = [claim.scenario or given.scenario for claim in self._runner.program.graph.claims]
         warn(given.warnings(scenarios))
         warn(once_each(warning for verdict in verdicts for warning in verdict.warnings))

@@ -64,7 +64,7 @@ class InferenceMethods(ModelBase):
         data = fit.source()
         estimands = Estimands(fit.estimate, fit.varying, fit.every)
         options = RunOptions(given.scenario, **run_options)
-        problem = InferenceProblem(self._runner, given.settings, data, estimands, options, fit.settings())
+        problem = InferenceProblem(given.stack, data, estimands, options, fit.settings())
         problem.warnings += given.warnings(varied=problem.unknowns.names)
         given.inputs += files_among(data.source)
         return problem

@@ -46,10 +46,8 @@ def make_report(
     if measures and not given.draws:
         hint = f"add {option('draws', 'FILE')} or {option('data', 'FILE')}, or leave it out"
         raise error("E505", f"{option('measures')} is for draws", hint)
-    inputs = ReportInputs(
-        given.settings, given.scenario, given.notes(), given.draws, measures, posterior, solution
-    )
-    return write_report(model._runner, inputs, time, period, path)
+    inputs = ReportInputs(given.stack, given.scenario, measures, posterior, solution)
+    return write_report(inputs, time, period, path)
 
 
 def _solve_control(given: Given, fit: FitArguments, control: ControlArguments) -> ControlSolution:

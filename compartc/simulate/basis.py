@@ -1,28 +1,15 @@
 """Makes the parameter file of a fit or an optimum: the values that were found, on top of those given."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.model.shadows import is_shadow, shadowed_by
-from compartc.simulate.provenance import Parameters, entry, of_schedule
+from compartc.simulate.layers.layer import SET_BY_NAME, Layer
+from compartc.simulate.provenance import Parameters, entry, schedule_entries
 from compartc.simulate.runner import Runner
-from compartc.simulate.trajectory import part_of
-from compartc.simulate.values import Values, flattened, set_by, without
+from compartc.simulate.values import Values, defaults_read, flattened, given_strata, scenario_masks
 from compartc.tables.parameters import MADE_UNDER, MADE_WITH_SCHEDULE, Setting, conditions_of
-
-
-def starting_values(
-    runner: Runner, values: Values, names: Iterable[str], members: int | None = None
-) -> dict[str, Any]:
-    """Return the values of these parameters and compartments at the start, before any event.
-
-    With `members`, each has a first axis of that length.
-    """
-    outline = runner.outline
-    p, y0 = runner.start(runner.program.compiled("numpy").module, values, members)
-    return {name: part_of(outline, name, y0 if name in outline.compartments else p) for name in names}
 
 
 class Basis(NamedTuple):
@@ -38,16 +25,16 @@ class Basis(NamedTuple):
         `parameters` holds what the scenario made of a default, and `provenance` the default itself.
         """
         outline = self.runner.outline
-        defaults = {shadowed_by(name): value for name, value in self.values.items() if is_shadow(name)}
-        acted = self._acted(list(defaults), found) if defaults else {}
-        given = flattened(outline, acted) | flattened(outline, self.values)
-        groups = {"default": defaults, "scenario": acted}
+        defaults = defaults_read(self.values)
+        by_scenario = self._scenario_values(list(defaults), found) if defaults else {}
+        given = flattened(outline, by_scenario) | flattened(outline, self.values)
+        groups = {"default": defaults, "scenario": by_scenario}
         return {
             "model": outline.name,
             "scenario": self.scenario,
             "parameters": {name: value for name, value in given.items() if name not in found} | dict(found),
             "provenance": [entry(*item, role) for role, group in groups.items() for item in group.items()]
-            + of_schedule(outline),
+            + schedule_entries(outline.scheduled),
         }
 
     def estimates(self, found: Mapping[str, float]) -> Parameters:
@@ -59,18 +46,13 @@ class Basis(NamedTuple):
         made = {MADE_UNDER: self.scenario, MADE_WITH_SCHEDULE: self.runner.outline.scheduled}
         return Parameters({"parameters": dict(found), **made}, "`estimates`")
 
-    def _acted(self, names: list[str], found: Mapping[str, float]) -> Values:
-        """Return what the scenario makes of these defaults, in the strata that it sets and nothing else
-        does.
-        """
-        runner, outline = self.runner, self.runner.outline
+    def _scenario_values(self, names: list[str], found: Mapping[str, float]) -> Values:
+        """Return what the scenario makes of these names, in the strata where nothing overrides it."""
+        runner = self.runner
         values = runner.settable.check((Setting(*item) for item in found.items()), self.values)
-        acted = {}
-        for name, start in starting_values(runner, values, names).items():
-            others = ~set_by(outline, self.scenario, name) | ~np.isnan(values.get(name, np.nan))
-            if (value := without(start, others)) is not None:
-                acted[name] = value
-        return acted
+        start = Layer(SET_BY_NAME, runner.starting_values(values, names))
+        overridden = {name: given_strata(values, name) for name in names}
+        return start.only(scenario_masks(runner.outline, self.scenario)).without(overridden).over({})
 
     def columns(
         self, found: Mapping[str, float], intervals: Mapping[str, tuple[float, float]] | None = None

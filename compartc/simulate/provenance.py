@@ -5,21 +5,22 @@ Each entry has a `name`, a `value` with `null` for the strata that it leaves out
 or because it `follows` others. One with the role `schedule` has no value: it followed one.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from compartc.codegen.outline import Outline
-from compartc.model.shadows import is_hidden, is_shadow, shadowed_by
-from compartc.simulate.values import Values, set_by, without
+from compartc.model.shadows import is_hidden
+from compartc.simulate.values import Mask, Values, defaults_read, given_strata, scenario_masks
 
 ROLES = ("set", "default", "scenario", "event", "follows", "schedule")
 
 
-def entry(name: str, value: Any, role: str) -> dict[str, Any]:
-    """Return one entry for JSON, with None in place of NaN."""
-    return {"name": name, "value": np.where(np.isnan(value), np.array(None), value).tolist(), "role": role}
+def entry(name: str, value: Any, role: str, mask: Mask = np.True_) -> dict[str, Any]:
+    """Return one entry for JSON. It has None for the strata that have no value, or lie outside `mask`."""
+    numbers = np.where(mask & ~np.isnan(value), value, np.array(None))
+    return {"name": name, "value": numbers.tolist(), "role": role}
 
 
 def provenance(
@@ -27,28 +28,26 @@ def provenance(
 ) -> list[dict[str, Any]]:
     """Return a result's entries.
 
-    `values` are those that were given. `parameters` are what the result shows, after events have `changed`
-    some.
+    `values` are those that the stack of layers resolved to. `parameters` are what the result shows, after
+    events have `changed` some.
     """
-    entries = [
-        entry(shadowed_by(name), value, "default") if is_shadow(name) else entry(name, value, "set")
-        for name, value in values.items()
-        if is_shadow(name) or not is_hidden(name)
-    ]
     changed = changed or {}
+    entries = [entry(name, value, "default") for name, value in defaults_read(values).items()]
+    entries += [entry(name, value, "set") for name, value in values.items() if not is_hidden(name)]
+    by_scenario = scenario_masks(outline, scenario)
     for name in outline.followers:
-        is_set = ~np.isnan(values.get(name, np.nan)) | ~np.isnan(changed.get(name, np.nan))
-        if name in parameters:
-            is_own = set_by(outline, scenario, name)
-            for role, others in (("scenario", ~is_own), ("follows", is_own)):
-                if (value := without(parameters[name], is_set | others)) is not None:
-                    entries.append(entry(name, value, role))
-    return entries + [entry(name, value, "event") for name, value in changed.items()] + of_schedule(outline)
+        computed = given_strata(parameters, name) & ~given_strata(values, name) & ~given_strata(changed, name)
+        own = by_scenario.get(name, np.False_)
+        for role, mask in (("scenario", computed & own), ("follows", computed & ~own)):
+            if mask.any():
+                entries.append(entry(name, parameters[name], role, mask))
+    entries += [entry(name, value, "event") for name, value in changed.items()]
+    return entries + schedule_entries(outline.scheduled)
 
 
-def of_schedule(outline: Outline) -> list[dict[str, Any]]:
+def schedule_entries(columns: Iterable[str]) -> list[dict[str, Any]]:
     """Return an entry for each parameter or stratum that follows a schedule."""
-    return [entry(name, np.nan, "schedule") for name in outline.scheduled]
+    return [{"name": name, "value": None, "role": "schedule"} for name in columns]
 
 
 class Parameters(dict[str, Any]):

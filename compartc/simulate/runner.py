@@ -1,7 +1,7 @@
 """Runs a program's generated modules: reads their outputs, and turns failures into diagnostics."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,15 +19,12 @@ from compartc.simulate.arguments import to_number
 from compartc.simulate.backend_choice import BackendChoice
 from compartc.simulate.batches import FAILED, Task, TaskResult
 from compartc.simulate.layers.settings import Settable
-from compartc.simulate.layers.stack import layered
 from compartc.simulate.options import RunOptions, solver_settings
-from compartc.simulate.precedence import has_files
 from compartc.simulate.schedules import with_table
 from compartc.simulate.stays import stay_faults
 from compartc.simulate.times import check_rows, output_times
-from compartc.simulate.trajectory import Trajectory, Vector
+from compartc.simulate.trajectory import Trajectory, Vector, part_of
 from compartc.simulate.values import Values
-from compartc.tables.parameters import Setting
 
 if TYPE_CHECKING:
     from compartc.model.graph import Graph
@@ -97,18 +94,12 @@ class Runner:
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self.program,)
 
-    def under(
-        self, scenario: str | None, settings: Sequence[Setting], for_members: bool = False
-    ) -> tuple["Runner", Values]:
-        """Return the runner for a scenario, and the checked values to give it.
-
-        Defaults among `settings` apply before the scenario. With `for_members`, a value may have an axis of
-        members.
-        """
-        if scenario is None and not has_files(settings):
-            values = self.settable.check(settings, {}, for_members) if settings else {}
-            return self, values
-        return layered(self, scenario, settings, for_members)
+    def under(self, scenario: str | None, settings: list[Any]) -> tuple["Runner", Values]:
+        """Resolve the stack that ends `settings`. The optimisers still call this, for `Stack.resolve`."""
+        *schedules, stack = settings
+        for setting in schedules:
+            stack = stack.with_varied_schedule(setting.value)
+        return stack.resolve(scenario)
 
     def variant(self, label: str, make_program: Callable[[], Program]) -> "Runner":
         """Return the runner of a program that is made from this one's. It is made once for each label."""
@@ -259,6 +250,14 @@ class Runner:
         if not values and members is None:
             self._defaults = p, y0
         return p, y0
+
+    def starting_values(self, values: Values, names: Iterable[str], members: int | None = None) -> Values:
+        """Return the values of these parameters and compartments at the start, before any event.
+
+        With `members`, each has a first axis of that length.
+        """
+        p, y0 = self.start(self.program.compiled("numpy").module, values, members)
+        return {name: part_of(self.outline, name, y0 if name in self._compartments else p) for name in names}
 
     def _solve(self, backend: str, values: Values, options: RunOptions, *budget: int) -> Trajectory:
         """Make one run on this back end. `budget`, if given, is the most steps that NumPy may take."""

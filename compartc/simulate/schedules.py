@@ -4,17 +4,15 @@ Among a run's values a schedule is one array, so that a new one compiles nothing
 time of the next, and then its values.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.model.shadows import SCHEDULE, row_names
-from compartc.simulate.layers.settings import Settable
 from compartc.simulate.trajectory import Vector
-from compartc.simulate.values import Values, strata_among, without
-from compartc.tables.parameters import Setting
+from compartc.simulate.values import Values
 
 _NEVER = 1e300
 
@@ -32,6 +30,11 @@ class Schedule(NamedTuple):
     def at(self, times: Vector) -> Vector:
         """Return the row that holds at each of `times`."""
         return self.values[..., np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0), :]
+
+
+def columns_of(schedules: Iterable[Schedule]) -> list[str]:
+    """Return the parameters and strata that these schedules give, in order."""
+    return [column for schedule in schedules for column in schedule.columns]
 
 
 def acting_times(outline: Outline, times: Vector) -> Vector:
@@ -79,34 +82,3 @@ def with_table(p: Vector, values: Values) -> Vector:
         return p
     flat = table.reshape(*table.shape[:-2], -1)
     return np.concatenate([p, np.broadcast_to(flat, (*p.shape[:-1], flat.shape[-1]))], axis=-1)
-
-
-def unscheduled(outline: Outline, values: Values, columns: Sequence[str]) -> Values:
-    """Return the values without those that the columns take the place of."""
-    left = ((name, without(value, strata_among(outline, name, columns))) for name, value in values.items())
-    return {name: value for name, value in left if value is not None}
-
-
-def settings_apart(outline: Outline, settings: Sequence[Setting], columns: Sequence[str]) -> list[Setting]:
-    """Return the settings without schedules, and without what files say of the scheduled columns."""
-    kept = []
-    for setting in settings:
-        if setting.name == SCHEDULE:
-            continue
-        if not setting.origin:
-            kept.append(setting)
-        elif left := unscheduled(outline, {setting.name: setting.value}, columns):
-            kept.append(setting._replace(value=left[setting.name]))
-    return kept
-
-
-def as_numbers(settable: Settable, settings: Sequence[Setting], time: float) -> list[Setting]:
-    """Return the settings with each schedule replaced by the values that it has at that time."""
-    kept = []
-    for setting in settings:
-        if setting.name != SCHEDULE:
-            kept.append(setting)
-            continue
-        row = map(Setting, setting.value.columns, setting.value.at(np.array([time]))[0].tolist())
-        kept += [setting._replace(name=name, value=x) for name, x in settable.check(row, {}).items()]
-    return kept

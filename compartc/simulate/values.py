@@ -1,9 +1,9 @@
-"""The values of a run by name, and how those of strata and of members are put together.
+"""The values of a run, in the form that a generated module's `parameters` takes, and masks of strata.
 
-A stratum is open if its value is NaN, which leaves it at its default.
+`Stack.resolve` gives these values. A name that is absent keeps the module's default. In an array that is
+given in part, NaN stands for the other strata, because that is the module's interface.
 """
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,46 +12,72 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, error
-from compartc.model.shadows import SCHEDULE, is_hidden
+from compartc.model.shadows import SCHEDULE, is_hidden, is_shadow, shadowed_by
 from compartc.spelling import split_element
 
-# Numbers or arrays. NaN leaves a stratum at its default. In an ensemble, a first axis counts the members.
+# A number or an array of shape (*strata) for each name. In an ensemble, a first axis may count the members.
 Values = Mapping[str, Any]
+# Which strata of a name are meant. A scalar stands for all of them, or for none.
+Mask = NDArray[np.bool_] | np.bool_
 
 
-def on_top(value: Any, earlier: Any) -> Any:
-    """Return `value`, with its open strata filled from `earlier`, which may be None."""
-    if earlier is None or not np.isnan(value).any():
-        return value
-    if np.ndim(value) == np.ndim(earlier) and len(value) != len(earlier):
-        raise uneven_members({"an array": len(earlier), "a stratum of it": len(value)})
-    return np.where(np.isnan(value), earlier, value)
+def given_strata(values: Values, name: str) -> Mask:
+    """Return the strata of a name that have a value. The values must be those of one member."""
+    if name not in values:
+        return np.False_
+    return ~np.isnan(values[name])
 
 
-def without(value: Any, strata: Any) -> Any:
-    """Return `value` with the strata in the mask `strata` left open; or None if all are then open."""
-    is_open = np.isnan(value) | strata
-    if is_open.all():
-        return None
-    return np.where(is_open, np.nan, value) if is_open.any() else value
+def scenario_masks(outline: Outline, scenario: str | None) -> dict[str, Mask]:
+    """Return the strata that a scenario sets, by name."""
+    if scenario is None:
+        return {}
+    masks: dict[str, Mask] = {}
+    for name, positions in outline.reaches[scenario].sets.items():
+        mask = np.zeros(outline.shape(name), dtype=bool)
+        mask.flat[slice(None) if positions is None else positions] = True
+        masks[name] = mask
+    return masks
 
 
-def set_by(outline: Outline, scenario: str | None, name: str) -> NDArray[np.bool_]:
-    """Return a mask of the strata of a name that the scenario sets."""
-    strata = np.zeros(outline.shape(name), dtype=bool)
-    if scenario is not None:
-        positions = outline.reaches[scenario].sets.get(name, [])
-        strata.flat[slice(None) if positions is None else positions] = True
-    return strata
+def column_masks(outline: Outline, columns: Iterable[str]) -> dict[str, Mask]:
+    """Return the strata that titles such as `beta` and `pop[child]` stand for, by name."""
+    masks: dict[str, Any] = {}
+    for name, labels in map(split_element, columns):
+        if name not in masks:
+            masks[name] = np.zeros(outline.shape(name), dtype=bool)
+        masks[name][outline.position(name, labels) if labels else ()] = True
+    return masks
 
 
-def strata_among(outline: Outline, name: str, columns: Iterable[str]) -> NDArray[np.bool_]:
-    """Return a mask of the strata of a name that these column titles are for."""
-    strata = np.zeros(outline.shape(name), dtype=bool)
-    for whole, labels in map(split_element, columns):
-        if whole == name:
-            strata[outline.position(name, labels) if labels else ()] = True
-    return strata
+def strata_named(outline: Outline, name: str, mask: Mask) -> list[str]:
+    """Return the name if the mask has all its strata, and otherwise the names of those that it has."""
+    if mask.all():
+        return [name]
+    return [outline.strata(name)[k] for k in np.flatnonzero(mask)]
+
+
+def in_stratum(array: Any, stratum: tuple[int, ...]) -> Any:
+    """Return a view of one stratum of an array whose last axes are strata."""
+    return array[(..., *stratum)]
+
+
+def defaults_read(values: Values) -> dict[str, Any]:
+    """Return the given defaults that the scenario's formulas read, under their own names."""
+    return {shadowed_by(name): value for name, value in values.items() if is_shadow(name)}
+
+
+def flattened(outline: Outline, values: Values) -> dict[str, float]:
+    """Return one number for each name or stratum that has a value, without the hidden parameters."""
+    flat: dict[str, float] = {}
+    for name, value in values.items():
+        if is_hidden(name):
+            continue
+        titles = outline.strata(name) if np.ndim(value) else [name]
+        numbers = np.ravel(value).tolist()
+        for k in np.flatnonzero(given_strata(values, name)):
+            flat[titles[k]] = numbers[k]
+    return flat
 
 
 def members_in(outline: Outline, values: Values) -> dict[str, int]:
@@ -73,25 +99,9 @@ def medians(outline: Outline, values: Values) -> Values:
     return {**values, **{name: np.median(values[name], axis=0) for name in members_in(outline, values)}}
 
 
-def flattened(outline: Outline, values: Values) -> dict[str, float]:
-    """Return one number for each name or stratum that is set, without the hidden parameters."""
-    flat: dict[str, float] = {}
-    for name, value in values.items():
-        if is_hidden(name):
-            continue
-        pairs = zip(outline.strata(name) if np.ndim(value) else [name], np.ravel(value).tolist(), strict=True)
-        flat |= {stratum: number for stratum, number in pairs if not math.isnan(number)}
-    return flat
-
-
-def in_stratum(array: Any, stratum: tuple[int, ...]) -> Any:
-    """Return a view of one stratum of an array whose last axes are strata."""
-    return array[(..., *stratum)]
-
-
 def uneven_members(counts: Mapping[str, int]) -> CompartcError:
     """Return the error for values that disagree on the number of members."""
-    told = ", ".join(f"{count} for {name}" for name, count in counts.items())
+    listing = ", ".join(f"{count} for {name}" for name, count in counts.items())
     return error(
-        "E504", f"the numbers of members differ: {told}", "give each one value, or one for each member"
+        "E504", f"the numbers of members differ: {listing}", "give each one value, or one for each member"
     )

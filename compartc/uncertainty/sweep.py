@@ -15,12 +15,11 @@ from compartc.simulate.arguments import check_choice, check_count, to_number
 from compartc.simulate.batches import STATUSES, Outcomes, Part, TaskResult
 from compartc.simulate.dispatch import Workers, drive
 from compartc.simulate.ensemble import check_runs, for_members
-from compartc.simulate.layers.conflicts import scenario_warnings
+from compartc.simulate.layers.stack import Stack
 from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values, some_members
-from compartc.tables.parameters import Setting
 from compartc.tables.writer import Columns, free_title
 from compartc.uncertainty.ranges import Variation, Vary, beyond_declared, read_varied
 
@@ -31,21 +30,30 @@ _POINTS_IN_A_RANGE, _MOST_SAMPLES, _MOST_ROWS = 21, 20_000_000, 10**12
 class Experiment(NamedTuple):
     """What is measured, of which model, and how."""
 
-    runner: Runner
-    settings: list[Setting]
+    stack: Stack
     measures: list[str]
     options: RunOptions
     at: Any = None
-    # How many draws the settings hold, if any; and the warnings that came with them.
-    draws: int = 0
-    notes: Callable[[Iterable[str], Iterable[str | None]], list[Diagnostic]] | None = None
+
+    @property
+    def runner(self) -> Runner:
+        """Return the runner of the spec as it is written."""
+        return self.stack.runner
+
+    @property
+    def settings(self) -> list[Any]:
+        """Return the stack as `Runner.under` takes it."""
+        return [self.stack]
+
+    @property
+    def draws(self) -> int:
+        """Return the number of draws, or 0 if there are none."""
+        return self.stack.draws.size if self.stack.draws else 0
 
     def warnings(self, scenarios: Iterable[str | None], varied: Sequence[Variation]) -> list[Diagnostic]:
         """Return the warnings that are known before any run."""
-        scenarios, names = list(scenarios), [item.name for item in varied]
-        undone = scenario_warnings(self.runner, self.settings, scenarios, names)
-        notes = self.notes(names, scenarios) if self.notes else []
-        return notes + undone + beyond_declared(self.runner.settable, varied)
+        names = [item.name for item in varied]
+        return self.stack.warnings(scenarios, names) + beyond_declared(self.runner.settable, varied)
 
 
 def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
@@ -115,7 +123,7 @@ class SweepPlan:
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the state to pickle. A copy is for looking at the results, and runs nothing."""
-        return vars(self) | {"_parts": [], "question": self.question._replace(notes=None)}
+        return vars(self) | {"_parts": []}
 
     @property
     def measures(self) -> list[str]:
@@ -132,7 +140,7 @@ class SweepPlan:
 
     def _part(self, scenario: str | None) -> Part:
         """Return the job that runs one scenario's members."""
-        runner, base = self.question.runner.under(scenario, self.question.settings)
+        runner, base = self.question.stack.resolve(scenario)
 
         def values_of(members: Any) -> Values:
             drawn = some_members(runner.outline, base, members % self.runs // self._runs_of_each)

@@ -45,11 +45,11 @@ def threshold_over(sweep: SweepPlan) -> ThresholdGrid | None:
 
 def _measured(sweep: SweepPlan, measure: str, name: str, points: int) -> ThresholdGrid:
     """Return `measure` on a grid with this many points along each name. `name` is for the label."""
-    runner, settings = sweep.question.runner, sweep.question.settings
-    question = Experiment(runner, settings, [measure], RunOptions(), sweep.at)
+    stack = sweep.question.stack
+    question = Experiment(stack, [measure], RunOptions(), sweep.at)
     on_grid = SweepPlan(question, [item.on_grid(points) for item in sweep.varied], sweep.scenarios)
     values = on_grid.gather(Workers())[on_grid.titles[measure]].reshape(on_grid.shape[:3])
-    changes = any(runner.under(x, settings)[0].program.graph.changes_in_a_run for x in sweep.scenarios)
+    changes = any(stack.resolve(x)[0].program.graph.changes_in_a_run for x in sweep.scenarios)
     time = sweep.outline.start if sweep.at is None else sweep.at
     names_time = changes if measure == "R0" else sweep.at is not None
     when = f" at t = {time:g}" if names_time else ""

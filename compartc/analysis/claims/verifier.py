@@ -6,7 +6,6 @@ tolerance, states an identity. That is proved by algebra, or else tried at other
 
 import contextlib
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,9 +23,8 @@ from compartc.model.graph import Claim
 from compartc.model.infection.population import idle_at
 from compartc.model.shadows import shadowed_by
 from compartc.model.timeline import changes_until
-from compartc.simulate.runner import Runner
+from compartc.simulate.layers.stack import Stack
 from compartc.spelling import counted
-from compartc.tables.parameters import Setting
 
 _FEWEST_TRIALS = 5
 _AGREEMENT = 1e-7
@@ -60,14 +58,12 @@ class Verdict:
 class Verifier:
     """Tests the claims of one spec. Claims with the same scenario and time share a run and an analysis."""
 
-    def __init__(self, runner: Runner, scenario: str | None, settings: Iterable[Setting]) -> None:
-        """Apply `settings` to all claims, and `scenario` to those that name none."""
-        require(Operation.VERIFY, runner.outline.features)
-        self.runner = runner
+    def __init__(self, stack: Stack, scenario: str | None) -> None:
+        """Apply the stack's values to all claims, and `scenario` to those that name none."""
+        require(Operation.VERIFY, stack.runner.outline.features)
+        self.stack = stack
         self.scenario = scenario
-        self.settings = list(settings)
-        self.graph = runner.program.graph
-        runner.under(scenario, self.settings)  # refuses a wrong scenario or setting at once
+        self.graph = stack.runner.program.graph
         summaries = self.graph.claimed_summaries()
         self._of_run = list(filter(is_of_run, summaries))
         self._measurers: dict[tuple[str | None, float | None], SummaryEvaluator] = {}
@@ -79,7 +75,7 @@ class Verifier:
     def _measurer(self, claim: Claim) -> SummaryEvaluator:
         """Return the evaluator for the claim's scenario and time."""
         scenario = claim.scenario or self.scenario
-        runner, given = self.runner.under(scenario, self.settings)
+        runner, given = self.stack.resolve(scenario)
         time = Point(runner.program.graph, self.graph.clock.start, given)(claim.time) if claim.time else None
         return self._measurers.setdefault(
             (scenario, time), SummaryEvaluator(runner, given, time, self._of_run)

@@ -17,11 +17,12 @@ from compartc.language import expressions as ex
 from compartc.simulate.batches import Outcomes, Task
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.layers.draws import Draws
+from compartc.simulate.layers.layer import Level, Origin
 from compartc.simulate.options import RunOptions
 from compartc.simulate.schedules import acting_times
 from compartc.simulate.trajectory import Vector, time_columns
 from compartc.spelling import split_element
-from compartc.tables.parameters import Origin, conditions_of
+from compartc.tables.parameters import conditions_of
 from compartc.tables.writer import free_title
 
 ENDS = (0.025, 0.975)
@@ -61,7 +62,7 @@ class PosteriorDraws:
         """Return the draws with the given values, in the form that runs take."""
         columns = dict(zip(self.names, self.values.T, strict=True))
         columns |= {name: np.full(len(self.values), value) for name, value in self.given.items()}
-        return Draws(columns, self.knots, Origin("the posterior", True, self.problem.options.scenario))
+        return Draws(columns, self.knots, Origin("the posterior", Level.DRAWS, self.problem.options.scenario))
 
     def made_under(self, rows: int, held: Collection[str] = ()) -> dict[str, Any]:
         """Return constant columns that record the scenario and the schedules of the inference.

@@ -11,7 +11,7 @@ from compartc.inference.bayes.modes import find_modes
 from compartc.inference.bayes.posterior_warnings import mode_warnings, prior_warnings
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.model.capabilities import Operation, require
-from compartc.simulate.provenance import entry
+from compartc.simulate.provenance import schedule_entries
 
 _DRAWS, _TRIED = 2000, 256
 # The approximation is poor once its log-ratio to the posterior has this variance for each unknown.
@@ -73,7 +73,7 @@ class LaplacePosterior(PosteriorDraws):
             "intervals": self.intervals,
             "log_likelihood": self.log_likelihood,
             "parameters": file["parameters"],
-            "provenance": [*file["provenance"], entry(self.knots.name, np.nan, "schedule")],
+            "provenance": [*file["provenance"], *schedule_entries([self.knots.name])],
             "residuals": self.prediction.table,
             "warnings": as_dicts(self.outline.warnings, self.warnings()),
         }

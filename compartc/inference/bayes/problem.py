@@ -17,17 +17,16 @@ from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.observed_data import compare
 from compartc.inference.observations.series import ObservedSeries
 from compartc.model.scheduling import why_constant
-from compartc.model.shadows import SCHEDULE
 from compartc.simulate.arguments import to_number
 from compartc.simulate.basis import Basis
 from compartc.simulate.knots import Knots
+from compartc.simulate.layers.stack import Stack
 from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import Schedule
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
 from compartc.spelling import split_element
-from compartc.tables.parameters import Origin, Setting
 from compartc.timegrid import is_on_grid
 from compartc.uncertainty.ranges import Vary
 
@@ -51,18 +50,18 @@ class InferenceProblem:
     """The model, the data, the unknowns and their priors, checked and ready for a search.
 
     `readings` has the series for each way to take what the rows of the data mean. `spec` runs the spec as it
-    is written, and `runner` runs it under the scenario and the settings.
+    is written, and `runner` runs it under the scenario and the given values.
     """
 
     def __init__(
         self,
-        spec: Runner,
-        settings: list[Setting],
+        stack: Stack,
         data: DataSource,
         estimands: Estimands,
         options: RunOptions,
         search: FitSettings,
     ) -> None:
+        spec = stack.runner
         self.options = options.for_many_runs()
         self.outline = spec.outline
         self.spec = spec
@@ -70,13 +69,14 @@ class InferenceProblem:
         if options.rtol is None and not spec.outline.discrete:
             self.options = self.options._replace(rtol=_RTOL)
         self.starts, self.seed = search.starts_and_seed()
-        plain_runner, plain_values = spec.under(options.scenario, settings)
+        plain_runner, plain_values = stack.resolve(options.scenario)
         self.basis = Basis(plain_runner, options.scenario, plain_values)
         self.varying = (
             None if estimands.varying is None else plain_runner.settable.spelling(str(estimands.varying))
         )
         self._every = self._spacing(estimands.every)
-        self._settings = [x for x in settings if x.origin or spec.settable.spelling(x.name) != self.varying]
+        # A value that is set for the varying parameter is only where its search starts.
+        self._stack = stack.without_set(self.varying) if self.varying else stack
         self.runner, self._base = (
             self._under(self._constant()) if self.varying else (plain_runner, plain_values)
         )
@@ -150,7 +150,7 @@ class InferenceProblem:
     @property
     def schedules(self) -> list[Schedule]:
         """Return the schedules that were given for other parameters. Each has one column."""
-        return [x.value for x in self._settings if x.name == SCHEDULE and x.value.columns != [self.varying]]
+        return self._stack.schedules
 
     def _constant(self) -> Schedule:
         """Return a schedule that holds the varying parameter at 1, as a placeholder."""
@@ -161,9 +161,7 @@ class InferenceProblem:
 
         An estimate lies on top of the scenario.
         """
-        scenario = self.options.scenario
-        setting = Setting(SCHEDULE, schedule, None, Origin("the estimate", False, scenario))
-        return self.spec.under(scenario, [setting, *self._settings])
+        return self._stack.with_varied_schedule(schedule).resolve(self.options.scenario)
 
     def _values_of(self, space: ParameterSpace, values: Vector) -> Values:
         """Return the settings of an ensemble for rows of values, with the knots as a schedule."""

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from compartc.analysis.claims.verifier import Verifier
 from compartc.analysis.model_analysis import ModelAnalysis, Part
-from compartc.analysis.time_dependence import frozen_settings
+from compartc.analysis.time_dependence import freeze_schedules
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.model.capabilities import Operation, require
 from compartc.model.overrides import with_values
-from compartc.model.shadows import SCHEDULE
 from compartc.report import passages
 from compartc.report.markup import Html, Tex
 from compartc.report.paper.claims import describe_claims
@@ -23,10 +22,9 @@ from compartc.report.paper.responses import bifurcation, elasticities
 from compartc.report.paper.theory import AnalysisWriter
 from compartc.report.paper.trajectories import ScenarioRuns
 from compartc.simulate.folded import folded
-from compartc.simulate.layers.conflicts import scenario_warnings
-from compartc.simulate.layers.draws import Draws
+from compartc.simulate.layers.stack import Stack
 from compartc.simulate.runner import Runner
-from compartc.tables.parameters import Setting
+from compartc.simulate.schedules import columns_of
 from compartc.tables.writer import check_format
 from compartc.version import VERSION
 
@@ -39,48 +37,40 @@ FORMATS = (".html", ".htm", ".tex")
 
 
 class ReportInputs(NamedTuple):
-    """The values that a report is made from. With `draws`, the settings hold them all."""
+    """The values that a report is made from."""
 
-    settings: list[Setting]
+    stack: Stack
     scenario: str | None
-    notes: list[Diagnostic]
-    draws: Draws | None
     measures: list[str]
     posterior: "McmcPosterior | None"
     control: "ControlSolution | None"
 
-    def at_median(self, runner: Runner) -> list[Setting]:
-        """Return the settings, with those that come from the draws replaced by their medians."""
-        if not self.draws:
-            return self.settings
-        middle = {x.name: x for x in self.draws.at_median(runner)}
-        return [middle[x.name] if x.origin == self.draws.origin else x for x in self.settings]
-
 
 def write_report(
-    runner: Runner, sources: ReportInputs, time: float | None, period: float | None, path: Path
+    sources: ReportInputs, time: float | None, period: float | None, path: Path
 ) -> list[Diagnostic]:
     """Write the report as HTML or TeX, by the suffix of `path`. Return the warnings that it shows.
 
     The analysis takes the model as it is at `time`, or at the start if that is None. `period` is for the
     periodic R0.
     """
+    runner, draws = sources.stack.runner, sources.stack.draws
     require(Operation.REPORT, runner.outline.features)
     is_tex = check_format(path, FORMATS) == ".tex"
     scenario = sources.scenario
-    over_time = sources.at_median(runner)
+    over_time = sources.stack.at_median()
     moment = runner.outline.start if time is None else time
-    settings, unseen, _ = frozen_settings(runner, scenario, over_time, moment)
-    scenario_runner, values = folded(*runner.under(scenario, settings))
+    frozen, unseen, _ = freeze_schedules(over_time, scenario, moment)
+    scenario_runner, values = folded(*frozen.resolve(scenario))
     graph = with_values(scenario_runner.program.graph, values)
     page = Page(Tex() if is_tex else Html(), graph)
     notes: list[SafeString] = []
     page.heading("The model")
     describe_model(page, graph)
     list_values(page, graph)
-    if sources.draws:
-        page.say(f"Values that are uncertain are given as the medians of {sources.draws.size:,} draws.")
-    if changing := [name for x in over_time if x.name == SCHEDULE for name in x.value.columns]:
+    if draws:
+        page.say(f"Values that are uncertain are given as the medians of {draws.size:,} draws.")
+    if changing := columns_of(over_time.schedules):
         when = page.equality("t", moment)
         page.say(
             "In the runs, ",
@@ -90,11 +80,11 @@ def write_report(
             when,
             ".",
         )
-    further = list(sources.notes)
+    further: list[Diagnostic] = []
     if sources.posterior:
         from compartc.report.paper.fit_to_data import describe_posterior
 
-        further = describe_posterior(page, sources.posterior) + further
+        further = describe_posterior(page, sources.posterior)
     page.heading("The basic reproduction number")
     analysis: ModelAnalysis | None
     try:
@@ -109,30 +99,28 @@ def write_report(
         page.say("It is not derived: ", page.message(f"{fault.message}; {fault.hint}".rstrip("; ")), ".")
     if analysis:
         notes += _describe_analysis(page, analysis, is_full=True)
-    runs = ScenarioRuns(page, runner, over_time, scenario, analysis)
+    runs = ScenarioRuns(page, over_time, scenario, analysis)
     page.heading("Trajectories")
     runs.trajectories()
     page.heading("Phase portraits")
     runs.portraits()
     doubts = runs.warnings
-    if sources.draws:
+    if draws:
         from compartc.report.paper.intervals import compare_scenarios
 
-        further += compare_scenarios(
-            page, runner, sources.settings, sources.draws.size, runs, sources.measures
-        )
+        further += compare_scenarios(page, sources.stack, runs, sources.measures)
     if sources.control:
         from compartc.report.paper.control import describe_control
 
         further += describe_control(page, sources.control)
     if graph.claims:
         page.heading("Claims and errata")
-        verdicts = Verifier(runner, scenario, settings).verdicts()
+        verdicts = Verifier(frozen, scenario).verdicts()
         describe_claims(page, graph, verdicts)
         doubts = once_each([*doubts, *(warning for verdict in verdicts for warning in verdict.warnings)])
         notes += [page.message(f"For a claim, {x.message}.") for x in doubts[len(runs.warnings) :]]
     shown = [*runs.scenarios, *(claim.scenario for claim in graph.claims if claim.scenario)]
-    cautions = once_each(further) + scenario_warnings(runner, over_time, shown)
+    cautions = once_each(further + sources.stack.warnings(shown))
     notes += [page.message(f"Note that {x.message}.") for x in cautions]
     notes += [*runs.notes, *(page.message(f"In the spec, {x.message}.") for x in runner.outline.warnings)]
     if notes:

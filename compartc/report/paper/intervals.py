@@ -12,10 +12,10 @@ from compartc.report.plots.runs import plot_panels
 from compartc.simulate.batches import TaskResult
 from compartc.simulate.dispatch import Workers, drive
 from compartc.simulate.ensemble import Ensemble, OutputsJob
+from compartc.simulate.layers.stack import Stack
 from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
 from compartc.simulate.values import members_in
-from compartc.tables.parameters import Setting
 from compartc.uncertainty.bands import BandMaker, Bands
 from compartc.uncertainty.comparison import DrawsSummary
 from compartc.uncertainty.sweep import Experiment, SweepPlan
@@ -23,22 +23,19 @@ from compartc.uncertainty.sweep import Experiment, SweepPlan
 _MOST_MEASURES = 4
 
 
-def compare_scenarios(
-    page: Page, runner: Runner, settings: list[Setting], draws: int, runs: ScenarioRuns, measures: list[str]
-) -> list[Diagnostic]:
-    """Add the section that compares the scenarios over `draws` draws, and return its warnings."""
+def compare_scenarios(page: Page, stack: Stack, runs: ScenarioRuns, measures: list[str]) -> list[Diagnostic]:
+    """Add the section that compares the scenarios over the stack's draws, and return its warnings."""
+    question = Experiment(stack, measures or _usual_measures(stack.runner, runs), RunOptions())
+    draws = question.draws
     page.heading("Uncertainty")
     page.say(f"The model is run for each of {draws:,} draws. A scenario acts on top of each.")
     scenario = runs.scenarios[0]
     try:
-        if bands := _bands(runner, settings, scenario):
+        if bands := _bands(stack, scenario):
             caption = "The median, and the middle 50% and 90% of the draws."
             page.figure("bands", functools.partial(plot_panels, bands, False), caption)
     except CompartcError as failure:
         page.say("There are no bands: ", page.message(failure.diagnostics[0].message), ".")
-    question = Experiment(
-        runner, settings, measures or _usual_measures(runner, runs), RunOptions(), None, draws
-    )
     sweep = SweepPlan(question, [], list(dict.fromkeys([None, *runs.scenarios])))
     compared = DrawsSummary(sweep, sweep.gather(Workers()))
     for measure in compared.values:
@@ -73,9 +70,9 @@ def compare_scenarios(
     return sweep.outcomes.warnings(lambda member: f"draw {member % draws + 1}", "runs")
 
 
-def _bands(runner: Runner, settings: list[Setting], scenario: str | None) -> Bands | None:
+def _bands(stack: Stack, scenario: str | None) -> Bands | None:
     """Return the quantile bands over the draws under one scenario, or None if no value varies."""
-    runner, values = runner.under(scenario, settings)
+    runner, values = stack.resolve(scenario)
     if not members_in(runner.outline, values):
         return None
     ensemble = Ensemble(runner, values, RunOptions(scenario), None, True, True)

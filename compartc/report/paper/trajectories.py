@@ -16,19 +16,18 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show_name
 from compartc.model.infection.population import hosts
 from compartc.model.scenarios import acting_on
-from compartc.model.shadows import SCHEDULE, is_shadow
 from compartc.model.summary_states import has_incidence
 from compartc.report.paper.page import Page, SafeString
 from compartc.report.plots import style
 from compartc.simulate.batches import Task
+from compartc.simulate.layers.layer import masks_of
+from compartc.simulate.layers.stack import Stack
 from compartc.simulate.options import RunOptions
-from compartc.simulate.precedence import in_order
 from compartc.simulate.runner import Runner
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
-from compartc.simulate.values import Values
+from compartc.simulate.values import Values, defaults_read, strata_named
 from compartc.spelling import split_element
-from compartc.tables.parameters import Setting
 
 _POINTS = 600  # the fewest on a smooth curve
 _MOST_PANELS = 12
@@ -70,11 +69,11 @@ class ScenarioRuns:
     def __init__(
         self,
         page: Page,
-        runner: Runner,
-        settings: list[Setting],
+        stack: Stack,
         scenario: str | None,
         analysis: ModelAnalysis | None,
     ) -> None:
+        runner = stack.runner
         self._page = page
         self._graph = runner.program.graph
         self._outline = runner.outline
@@ -87,15 +86,18 @@ class ScenarioRuns:
         self._susceptible = self._compartments_of(
             [x for x in pool if analysis and x in analysis.infection.susceptible]
         )
-        self._given = {setting.name for setting in in_order(scenario, settings)[2]} - {SCHEDULE}
-        self._runner = runner
-        self._settings = settings
+        self._stack = stack
+        # The names and strata whose values override every scenario.
+        self._given: set[str] = set()
+        _, above = stack.split(scenario)
+        for given, mask in masks_of(above).items():
+            self._given.update(strata_named(runner.outline, given, mask))
         self.warnings = analysis.r0_warnings + analysis.withheld if analysis else []
         self.scenarios = [scenario] if scenario else [None, *runner.outline.scenarios][:_MOST_SCENARIOS]
         for name in self.scenarios:
             lead = f"Under the scenario {name}, " if name else "In the run, "
             try:
-                run = self._run_scenario(name, *runner.under(name, settings))
+                run = self._run_scenario(name, *stack.resolve(name))
             except CompartcError as failure:
                 self.notes.append(
                     page.message(f"{lead}{failure.diagnostics[0].message}, so it is not shown.")
@@ -208,8 +210,8 @@ class ScenarioRuns:
     def _changes(self, scenario: str | None) -> SafeString:
         """Return the values that a scenario sets, apart from those that the user's settings override."""
         page, settings = self._page, self._graph.scenarios.get(scenario or "", ())
-        _, values = self._runner.under(scenario, self._settings)
-        if scenario and any(map(is_shadow, values)):
+        _, values = self._stack.resolve(scenario)
+        if scenario and defaults_read(values):
             settings = acting_on(self._graph, scenario, values)
         return SafeString(
             ", ".join(

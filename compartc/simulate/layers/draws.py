@@ -7,9 +7,9 @@ import numpy as np
 
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
-from compartc.model.shadows import SCHEDULE
 from compartc.simulate.knots import Knots, is_step_title, knot_in
 from compartc.simulate.layers.columns import parameter_for
+from compartc.simulate.layers.layer import Layer, Level, Origin
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import canonical, split_element
@@ -17,8 +17,6 @@ from compartc.tables.conventions import Conventions
 from compartc.tables.parameters import (
     MADE_UNDER,
     MADE_WITH_SCHEDULE,
-    Origin,
-    Setting,
     scenario_in,
     scheduled_in,
 )
@@ -28,7 +26,8 @@ from compartc.tables.table import TextTable
 from compartc.tables.titles import unguarded
 
 # What samplers write beside the draws, here and in R and Stan.
-_BESIDE = ("chain", "draw", "iteration", "r0", "lp", MADE_UNDER, MADE_WITH_SCHEDULE, "", "unnamed: 0")
+_BOOKKEEPING = ("chain", "draw", "iteration", "r0", "lp", MADE_UNDER, MADE_WITH_SCHEDULE, "", "unnamed: 0")
+_MOST_KNOT_VALUES = 20_000_000
 
 
 class Draws(NamedTuple):
@@ -55,33 +54,31 @@ class Draws(NamedTuple):
         others = {*self.knots.titles, self.knots.step_title} if self.knots else set()
         return {name: column for name, column in self.columns.items() if name not in others}
 
-    def settings(self, runner: Runner, end: float) -> list[Setting]:
-        """Return settings with a member for each draw.
+    def layer(self, runner: Runner, end: float) -> Layer:
+        """Return the layer that has a member for each draw.
 
-        A varying parameter walks on at random, up to `end`.
+        A varying parameter continues its random walk up to the time `end`.
         """
-        values = dict(runner.settable.for_each(self.constants, {}))
-        if knots := self.knots:
-            known = np.transpose([self.columns[x] for x in knots.titles])
-            longer = knots.reaching(end)
-            if longer.size * self.size > 20_000_000:
-                raise error("E505", f"`{knots.name}` would have to vary for too long", "end the run sooner")
-            bounds = runner.outline.ranges.get(split_element(knots.name)[0])
-            walked = knots.walked_on(known, self.columns[knots.step_title], longer.size, bounds, seed=0)
-            values[SCHEDULE] = longer.schedule(runner.outline, walked)
-        return [Setting(name, value, None, self.origin) for name, value in values.items()]
+        layer = runner.settable.layer_of_members(self.constants, self.origin)
+        knots = self.knots
+        if knots is None:
+            return layer
+        known = np.transpose([self.columns[title] for title in knots.titles])
+        longer = knots.reaching(end)
+        if longer.size * self.size > _MOST_KNOT_VALUES:
+            raise error("E505", f"`{knots.name}` would have to vary for too long", "end the run sooner")
+        bounds = runner.outline.ranges.get(split_element(knots.name)[0])
+        walk = knots.walked_on(known, self.columns[knots.step_title], longer.size, bounds, seed=0)
+        return layer._replace(schedules=(longer.schedule(runner.outline, walk),))
 
-    def at_median(self, runner: Runner) -> list[Setting]:
-        """Return one set of values: each column's median. A varying parameter keeps its last value."""
-        middle = self._replace(columns={name: _median(x) for name, x in self.columns.items()})
-        settings = []
-        for setting in middle.settings(runner, runner.outline.start):
-            if setting.name == SCHEDULE:
-                value = setting.value._replace(values=setting.value.values[0])
-            else:
-                value = setting.value[0]
-            settings.append(setting._replace(value=value))
-        return settings
+    def median_layer(self, runner: Runner) -> Layer:
+        """Return the layer that has each column's median. A varying parameter keeps its last value."""
+        medians = self._replace(columns={name: _median(column) for name, column in self.columns.items()})
+        layer = medians.layer(runner, runner.outline.start)
+        return layer._replace(
+            values={name: value[0] for name, value in layer.values.items()},
+            schedules=tuple(x._replace(values=x.values[0]) for x in layer.schedules),
+        )
 
     def warnings(self, end: float) -> list[Diagnostic]:
         """Return the notes on the table, and a warning if a run up to `end` goes beyond the last knot."""
@@ -116,8 +113,8 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
     table = read_table(as_source(given), Conventions(origin=""), [*names.values(), "chain", "draw", "name"])
     places: dict[str, int] = {}
     for k, title in enumerate(map(unguarded, table.header.cells)):
-        is_beside = title.strip("._").lower() in _BESIDE or title.endswith("__")
-        if is_beside and canonical(title) not in names:
+        is_bookkeeping = title.strip("._").lower() in _BOOKKEEPING or title.endswith("__")
+        if is_bookkeeping and canonical(title) not in names:
             continue
         name = _spelling(runner, table, k, title)
         if name is not None and places.setdefault(name, k) != k:
@@ -139,7 +136,7 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
             raise table.fault(row, places[name], f"this draw has no `{name}`", "fill it in, or drop the row")
     scenario = scenario_in(table)
     origin = Origin(
-        label, True, scenario if scenario in runner.outline.scenarios else None, scheduled_in(table)
+        label, Level.DRAWS, scenario if scenario in runner.outline.scenarios else None, scheduled_in(table)
     )
     if knots := _knots_among(columns, label):
         from compartc.model.scheduling import why_constant

@@ -1,135 +1,157 @@
-"""Turns a parameter file into checked settings. Those of a result repeat its run.
+"""Reads parameter files as layers. The layers of a result repeat the run that made it.
 
-Each value of a result has a role, which says how it came about. `provenance.py` lists the roles.
+A result lists every parameter, but some of those numbers were only worked out from others. Its provenance
+says which (see `provenance.py`). They are left out of its layers, so that they are worked out again.
 """
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, error
 from compartc.diagnostics.options import option
-from compartc.simulate.basis import starting_values
+from compartc.simulate.layers.layer import Layer, Level, Origin, masks_of
+from compartc.simulate.layers.stack import Stack
 from compartc.simulate.options import RunOptions
 from compartc.simulate.provenance import ROLES
 from compartc.simulate.runner import Runner
-from compartc.simulate.values import Values, members_in, on_top, set_by, without
+from compartc.simulate.values import Mask, Values, members_in, scenario_masks
 from compartc.spelling import split_element
-from compartc.tables.parameters import MADE_UNDER, MADE_WITH_SCHEDULE, Origin, ParameterSet, Setting
+from compartc.tables.parameters import MADE_UNDER, MADE_WITH_SCHEDULE, ParameterSet
 
-# Values by role, and then by name.
-Roles = dict[str, dict[str, Any]]
 # The compiler and the module round a formula differently.
 _ROUNDING = 1e-13
 
 
-def settings_of(
-    runner: Runner, file: ParameterSet, is_defaults: bool, scenario: str | None, for_members: bool
-) -> list[Setting]:
-    """Return the checked settings of a parameter file. `scenario` is the one that was asked for.
+def read_files(
+    runner: Runner, files: Iterable[ParameterSet], level: Level, scenario: str | None, for_members: bool
+) -> list[Layer]:
+    """Return the layers of the files of one argument. `scenario` is the one that was asked for.
 
-    What a result's own formulas or events worked out is left out, so that it is worked out again.
+    Whatever a file lists is taken out of the earlier ones, even if it leaves that to be worked out again.
+    With `for_members`, a name may have a value for each member.
     """
+    layers: list[Layer] = []
+    for file in files:
+        if {"model", "posterior"} <= {x.name for x in file.settings} - set(runner.outline.slices):
+            message = f"{file.label} contains a posterior, not one set of values"
+            raise error("E503", message, f"give it as {option('draws')}")
+        origin = Origin(file.label, level, _scenario_of(runner.outline, file, level, scenario))
+        listed = runner.settable.layer(file.settings, origin, for_members)
+        layers = [x if x.role == "default" else x.without(listed.all_masks()) for x in layers]
+        layers += _layers_of(runner, file, listed)
+    return layers
+
+
+def is_old_result(file: ParameterSet) -> bool:
+    """Return whether a parameter file is a result of format version 1, which has no `provenance`."""
+    return "model" in file.heading and "provenance" not in file.heading
+
+
+def _scenario_of(outline: Outline, file: ParameterSet, level: Level, asked: str | None) -> str | None:
+    """Return the scenario that a file was made under, if this spec has it.
+
+    The scenario of another model counts only if one of that name is `asked` for.
+    """
+    heading = file.heading
+    scenario = heading.get("scenario", heading.get(MADE_UNDER) if level is Level.DEFAULTS else None)
+    if not isinstance(scenario, str) or scenario not in outline.scenarios:
+        return None
+    if scenario != asked and heading.get("model", outline.name) != outline.name:
+        return None
+    return scenario
+
+
+def _layers_of(runner: Runner, file: ParameterSet, listed: Layer) -> list[Layer]:
+    """Return the layers of one file, each with one role. `listed` holds all the values that it lists."""
     outline, heading = runner.outline, file.heading
-    if {"model", "posterior"} <= {x.name for x in file.settings} - set(outline.slices):
-        raise error(
-            "E503",
-            f"{file.label} contains a posterior, not one set of values",
-            f"give it as {option('draws')}",
-        )
-    values = runner.settable.check(file.settings, {}, for_members)
-    made_under = heading.get("scenario", heading.get(MADE_UNDER) if is_defaults else None)
-    is_ours = made_under == scenario or heading.get("model", outline.name) == outline.name
-    if not (isinstance(made_under, str) and made_under in outline.scenarios and is_ours):
-        made_under = None
-    roles: Roles = {role: {} for role in ROLES}
+    by_role = dict.fromkeys(ROLES, listed.only({}))
+    scheduled: list[str] = []
     if "provenance" in heading:
-        roles |= _recorded(runner, file)
+        by_role, scheduled = _recorded_roles(outline, file, listed.origin)
     elif "model" in heading and ("seed" in heading or "r0" in heading) and "estimates" not in heading:
-        roles |= _inferred(runner, heading, made_under, values)
-    origin = Origin(file.label, is_defaults, made_under)
-    places = {split_element(str(setting.name))[0]: setting.place for setting in file.settings}
-    # What the spec can no longer work out stays a number.
-    roles["follows"] = {x: value for x, value in roles["follows"].items() if x in outline.followers}
-    if not made_under:
-        roles |= {"scenario": {}, "default": {}}
-    kept: Roles = {"default": roles["default"], "scenario": {}, "set": {}}
-    kept["set"] = {x: value for x, value in roles["set"].items() if x in values or x in outline.compartments}
-    for name, value in values.items():
-        # A value that was edited since is set.
-        same = {role: np.equal(value, roles[role].get(name, np.nan)) for role in ROLES}
-        if (part := without(value, ~same["scenario"])) is not None:
-            kept["scenario"][name] = part
-        if (part := without(value, same["scenario"] | same["event"] | same["follows"])) is not None:
-            kept["set"][name] = on_top(part, kept["set"].get(name))
-    settings = [
-        Setting(name, value, places.get(name), origin, role)
-        for role, group in kept.items()
-        for name, value in group.items()
-    ]
-    if made_under is None:
-        return settings
-    # A value that was taken out of a result's `parameters` stays out.
-    removed = {split_element(name)[0] for name in heading.get("parameters", ())} - values.keys()
-    effect = _unlisted_effect(runner, made_under, settings, {**values, **kept["set"]}, removed)
-    return settings + [Setting(name, value, None, origin, "scenario") for name, value in effect.items()]
+        by_role |= _inferred_roles(runner, heading, listed)
+    scheduled = scheduled or list(map(str, heading.get(MADE_WITH_SCHEDULE) or ()))
+    origin = listed.origin._replace(scheduled=tuple(scheduled))
+
+    # What was worked out is left out. A value that has been edited since counts as set, and so does one that
+    # the spec can no longer work out.
+    followers = by_role["follows"].only(dict.fromkeys(outline.followers, np.True_))
+    worked_out = [_unedited(outline, listed, by_role["event"]), _unedited(outline, listed, followers)]
+    layers = []
+    if origin.scenario is not None:
+        by_scenario = _unedited(outline, listed, by_role["scenario"])
+        worked_out.append(by_scenario)
+        layers += [by_role["default"]._replace(role="default"), by_scenario._replace(role="scenario")]
+    # A result lists no initial values. A parameter that it does not list has been taken out.
+    layers.append(by_role["set"].only(dict.fromkeys([*listed.values, *outline.compartments], np.True_)))
+    layers.append(listed.without(masks_of(worked_out)))
+    layers = [layer._replace(origin=origin, places=listed.places) for layer in layers]
+    if origin.scenario is not None:
+        removed = {split_element(name)[0] for name in heading.get("parameters", ())} - listed.values.keys()
+        known = masks_of([listed, *(x for x in layers if x.role == "set")]) | dict.fromkeys(removed, np.True_)
+        layers.append(_unlisted_effect(Stack(runner, layers), origin, known))
+    return layers
 
 
-def scheduled_for(file: ParameterSet) -> list[str]:
-    """Return what followed a schedule when a result was made.
+def _unedited(outline: Outline, listed: Layer, recorded: Layer) -> Layer:
+    """Return the part of `listed` that still has the `recorded` values."""
+    masks: dict[str, Mask] = {}
+    has_members = members_in(outline, listed.values)
+    for name in recorded.values.keys() & listed.values.keys():
+        is_same = np.equal(listed.values[name], recorded.values[name])
+        if name in has_members:
+            is_same = is_same.all(axis=0)
+        masks[name] = is_same & recorded.mask(name)
+    return listed.only(masks)
 
-    `settings_of` must have checked its provenance.
+
+def _unlisted_effect(stack: Stack, origin: Origin, known: Mapping[str, Mask]) -> Layer:
+    """Return what a result's scenario set, apart from the strata that are `known` from the file.
+
+    Another scenario starts from these values too. `stack` holds the result's other layers.
     """
-    recorded = [str(x["name"]) for x in file.heading.get("provenance", ()) if x.get("role") == "schedule"]
-    return recorded or list(map(str, file.heading.get(MADE_WITH_SCHEDULE) or ()))
+    own = scenario_masks(stack.runner.outline, origin.scenario)
+    unlisted = {name: mask & ~known.get(name, np.False_) for name, mask in own.items()}
+    names = [name for name, mask in unlisted.items() if mask.any()]
+    start: Values = {}
+    if names:
+        runner, values = stack.resolve(origin.scenario)
+        counts = set(members_in(runner.outline, values).values())
+        if len(counts) <= 1:  # an ensemble refuses values with several counts
+            start = runner.starting_values(values, names, counts.pop() if counts else None)
+    return Layer(origin, start, role="scenario").only(unlisted)
 
 
-def _unlisted_effect(
-    runner: Runner, made_under: str, settings: list[Setting], listed: Values, removed: set[str]
-) -> Values:
-    """Return what a result's scenario set and the result does not list.
+def _recorded_roles(
+    outline: Outline, file: ParameterSet, origin: Origin
+) -> tuple[dict[str, Layer], list[str]]:
+    """Return the values in a file's `provenance` by role, and the names that followed a schedule.
 
-    Another scenario starts from those values too.
+    Values that do not fit the spec are skipped.
     """
-    outline = runner.outline
-    # For each name that has unlisted strata, the strata to skip.
-    others = {}
-    for name in outline.reaches[made_under].sets:
-        if name not in removed:
-            skipped = ~set_by(outline, made_under, name) | _is_in(listed, name)
-            if not skipped.all():
-                others[name] = skipped
-    if not others:
-        return {}
-    scenario_runner, values = runner.under(made_under, settings, for_members=True)
-    members = set(members_in(scenario_runner.outline, values).values())
-    if len(members) > 1:  # the ensemble refuses these
-        return {}
-    start = starting_values(scenario_runner, values, others, *members)
-    return {name: part for name in others if (part := without(start[name], others[name])) is not None}
-
-
-def _recorded(runner: Runner, file: ParameterSet) -> Roles:
-    """Return the values in a file's `provenance`, by role. Those that do not fit the spec are skipped."""
-    outline = runner.outline
-    roles: Roles = {role: {} for role in ROLES}
+    by_role: dict[str, dict[str, Any]] = {role: {} for role in ROLES}
+    scheduled = []
     try:
         for entry in file.heading["provenance"]:
-            name, value = entry["name"], np.array(entry["value"], dtype=float)
+            name, value = entry["name"], np.array(entry["value"], dtype=float)  # null becomes NaN
+            if entry.get("role") == "schedule":
+                scheduled.append(str(name))
             if name in outline.slices and value.shape in ((), outline.shape(name)):
                 if np.isinf(value).any():
                     raise ValueError
                 if not np.isnan(value).all():
-                    roles[entry["role"]][name] = value if value.ndim else float(value)
+                    by_role[entry["role"]][name] = value if value.ndim else float(value)
     except (KeyError, TypeError, ValueError, OverflowError):
         hint = "make the result again, or keep only its `parameters`"
         raise error("E503", f"the `provenance` in {file.label} is damaged", hint) from None
-    return roles
+    return {role: Layer.from_values(origin, values) for role, values in by_role.items()}, scheduled
 
 
-def _inferred(runner: Runner, heading: Mapping[str, Any], made_under: str | None, values: Values) -> Roles:
+def _inferred_roles(runner: Runner, heading: Mapping[str, Any], listed: Layer) -> dict[str, Layer]:
     """Return the values by role for a run or an analysis that has no provenance.
 
     A value that equals what its formula gives is taken to follow that formula.
@@ -137,69 +159,63 @@ def _inferred(runner: Runner, heading: Mapping[str, Any], made_under: str | None
     from compartc.model.evaluate import Point
     from compartc.model.timeline import changes_until, timed_settings
 
-    scenario_runner, numbers = runner.under(made_under, [])
-    roles: Roles = {role: {} for role in ROLES}
-    graph, outline = scenario_runner.program.graph, scenario_runner.outline
+    scenario = listed.origin.scenario
+    runner, numbers = Stack(runner).resolve(scenario)
+    graph, outline = runner.program.graph, runner.outline
+    values = listed.over({})
     if any(np.shape(value) != outline.shape(name) for name, value in values.items()):
         return {}
     point = Point(graph, outline.start, values)
-    for name in filter(values.__contains__, outline.followers):
-        follows = _agree(point.of_name(name, graph.parameters[name].default), values[name])
-        is_own = set_by(outline, made_under, name)
-        roles["scenario"][name] = np.where(follows & is_own, values[name], np.nan)
-        roles["follows"][name] = np.where(follows & ~is_own, values[name], np.nan)
-    start = dict(numbers)
-    for name, value in values.items():
-        left = without(value, _is_in(roles["scenario"], name) | _is_in(roles["follows"], name))
-        if left is not None:
-            start[name] = left
+    follows = {
+        name: _is_close(point.of_name(name, graph.parameters[name].default), values[name])
+        for name in outline.followers
+        if name in values
+    }
+    own = scenario_masks(outline, scenario)
+    by_role = {"scenario": listed.only(follows).only(own), "follows": listed.only(follows).without(own)}
+    given = listed.without(follows).over({})
     time = heading.get("at")
     if isinstance(time, float):
         timed = {setting.target for event in timed_settings(graph) for setting in event.assignments}
-        before = dict(numbers) | {name: value for name, value in start.items() if name not in timed}
+        before_events = {**numbers, **{name: value for name, value in given.items() if name not in timed}}
         with contextlib.suppress(CompartcError):
-            for name, value in changes_until(graph, before, time).items():
-                if name in values:
-                    roles["event"][name] = np.where(_agree(value, values[name]), values[name], np.nan)
+            changed = changes_until(graph, before_events, time)
+            by_events = {name: _is_close(changed[name], values[name]) for name in changed if name in values}
+            by_role["event"] = listed.only(by_events)
     elif heading["model"] == outline.name:
         with contextlib.suppress(CompartcError, KeyError, IndexError, TypeError, ValueError):
-            roles["set"] = _initial_values(
-                scenario_runner, start, heading["columns"], heading["seed"] is not None
-            )
-    return roles
+            by_role["set"] = _initial_values(runner, {**numbers, **given}, heading, listed.origin)
+    return by_role
 
 
-def _is_in(values: Values, name: str) -> Any:
-    """Return which strata of a name have a value."""
-    return ~np.isnan(values.get(name, np.nan))
-
-
-def _agree(a: Any, b: Any) -> Any:
+def _is_close(a: Any, b: Any) -> Mask:
     return np.isclose(a, b, rtol=_ROUNDING, atol=0)
 
 
-def _initial_values(runner: Runner, values: Values, columns: Any, is_rounded: bool) -> dict[str, Any]:
+def _initial_values(runner: Runner, values: Values, heading: Mapping[str, Any], origin: Origin) -> Layer:
     """Return the initial values that were set in a run, as its first row shows them.
 
     Return none if they do not reproduce that row, as when an event at the start has changed them.
-    `is_rounded` says that the run was stochastic, so that the row holds whole numbers.
     """
-    outline = runner.outline
+    outline, columns = runner.outline, heading["columns"]
     if columns["t"][0] != outline.start:
-        return {}
-    first = {
-        name: np.reshape([float(columns[x][0]) for x in outline.strata(name)], outline.shape(name))
-        for name in outline.compartments
-    }
+        return Layer(origin, {})
+    first_row: dict[str, Any] = {}
+    for name in outline.compartments:
+        numbers = [float(columns[title][0]) for title in outline.strata(name)]
+        first_row[name] = np.reshape(numbers, outline.shape(name)) if outline.shape(name) else numbers[0]
+    # The rows of a stochastic run hold whole numbers.
+    atol = 0.0 if heading["seed"] is None else 0.5
 
-    def differences(given: Values) -> dict[str, Any]:
+    def differing(given: Values) -> Layer:
         run = runner.run(given, RunOptions(times=[outline.start], backend="numpy"))
-        differing = {}
-        for name, row in first.items():
-            is_same = np.isclose(run.column(name)[0], row, rtol=_ROUNDING, atol=0.5 if is_rounded else 0.0)
-            if (value := without(row, is_same)) is not None:
-                differing[name] = value if np.ndim(value) else float(value)
-        return differing
+        same = {
+            name: np.isclose(run.column(name)[0], value, rtol=_ROUNDING, atol=atol)
+            for name, value in first_row.items()
+        }
+        return Layer.from_values(origin, first_row).without(same)
 
-    differing = differences(values)
-    return differing if differing and not differences({**values, **differing}) else {}
+    initial = differing(values)
+    if initial.values and differing(initial.over(values)).values:
+        return Layer(origin, {})
+    return initial

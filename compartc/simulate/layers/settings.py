@@ -1,4 +1,4 @@
-"""Checks the values that a user gives for parameters and initial values."""
+"""Checks the names and values that a user gives, and makes a layer of them."""
 
 import contextlib
 import json
@@ -13,7 +13,8 @@ from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Place, error
 from compartc.model.shadows import is_hidden
 from compartc.simulate.arguments import to_number
-from compartc.simulate.values import Values, in_stratum, on_top, strata_among, uneven_members
+from compartc.simulate.layers.layer import SET_BY_NAME, VARIED, Layer, Origin
+from compartc.simulate.values import Values, column_masks, in_stratum, uneven_members
 from compartc.spelling import canonical, did_you_mean, element_names, split_element
 from compartc.tables.parameters import Setting
 
@@ -35,37 +36,65 @@ class Settable:
             for name in (*outline.parameters, *outline.compartments)
             if not is_hidden(name)
         }
-        self._plain = set(self.names.values()) - {split_element(x)[0] for x in outline.scheduled}
+        self._scheduled: Mapping[str, Any] = column_masks(outline, outline.scheduled)
+        self._unscheduled = set(self.names.values()) - self._scheduled.keys()
 
-    def check(self, settings: Iterable[Setting], base: Values, for_members: bool = False) -> Values:
-        """Return `base` with the settings applied, under the spec's spelling of their names.
+    def layer(self, settings: Iterable[Setting], origin: Origin, for_members: bool = False) -> Layer:
+        """Return the settings as a layer, under the spec's spelling of their names. A later setting wins.
 
-        A later one wins.
-
-        With `for_members`, a value may have a first axis of members. Settings from a file were checked when
-        it was read. The faults of all the others are raised together.
+        With `for_members`, a value may have a first axis of members. All faults are raised together.
         """
-        values = dict(base)
+        values: dict[str, Any] = {}
+        masks: dict[str, Any] = {}
+        places: dict[str, Place] = {}
         faults: list[Diagnostic] = []
-        for given, value, place, origin, _ in settings:
-            if origin:
-                values[given] = on_top(value, values.get(given))
-                continue
-            if type(value) is float and given in self._plain and math.isfinite(value):
-                values[given] = value  # the usual case, kept quick for callers in a loop
+        for text, value, place, _, _ in settings:
+            is_plain = type(value) is float and text in self._unscheduled and math.isfinite(value)
+            if is_plain and place is None and not masks:
+                values[text] = value  # the usual case, kept quick for callers in a loop
                 continue
             try:
-                name, stratum = self._target(str(given), place)
-                shape = self.outline.shape(name) if stratum is None else ()
-                checked = self._value(value, f"`{given}`", shape, place, for_members)
-                values[name] = (
-                    checked if stratum is None else self._with_stratum(values, name, stratum, checked)
-                )
+                name, stratum = self._target(str(text), place)
+                if stratum is None:
+                    values[name] = self._value(
+                        value, f"`{text}`", self.outline.shape(name), place, for_members
+                    )
+                    masks.pop(name, None)
+                else:
+                    number = self._value(value, f"`{text}`", (), place, for_members)
+                    if name not in values:
+                        masks[name] = np.zeros(self.outline.shape(name), dtype=bool)
+                    values[name] = self._with_stratum(name, values.get(name, 0.0), stratum, number)
+                    if name in masks:
+                        masks[name][stratum] = True
+                if place is not None:
+                    places[name] = place
             except CompartcError as failure:
                 faults += failure.diagnostics
         if faults:
             raise CompartcError(*faults)
-        return values
+        return Layer(origin, values, masks, (), "set", places)
+
+    def layer_of_members(self, points: Mapping[str, Any], origin: Origin) -> Layer:
+        """Return the layer that has an array of shape (members,) for each name or stratum in `points`.
+
+        The number for an array goes to all its strata, other than those that `points` has too.
+        """
+        wholes, strata = [], []
+        for name, column in points.items():
+            if name in self.outline.slices:
+                wholes.append(Setting(name, column.reshape(-1, *[1] * len(self.outline.shape(name)))))
+            else:
+                strata.append(Setting(name, column.reshape(-1)))
+        return self.layer(wholes + strata, origin, for_members=True)
+
+    def check(self, settings: Iterable[Setting], base: Values, for_members: bool = False) -> Values:
+        """Return the values of a run with these settings on top."""
+        return self.layer(settings, SET_BY_NAME, for_members).over(base)
+
+    def for_each(self, points: Mapping[str, Any], base: Values) -> Values:
+        """Return the values of an ensemble with the points that a sweep or a search varies on top."""
+        return self.layer_of_members(points, VARIED).over(base)
 
     def spelling(self, text: str) -> str:
         """Return a name or a stratum as the spec writes it. Raise CompartcError if it cannot be set."""
@@ -73,26 +102,10 @@ class Settable:
         labels = zip(self.outline.arrays.get(name, ()), stratum or (), strict=False)
         return element_names(name, [[self.outline.axes[axis][k]] for axis, k in labels])[0]
 
-    def for_each(self, points: Mapping[str, Any], base: Values) -> Values:
-        """Return `base` with one number for each member, for each name or stratum in `points`.
-
-        The number for an array goes to all its strata, other than those that `points` has too.
-        """
-        settings = (
-            Setting(name, column.reshape(-1, *[1] * len(self.outline.shape(name))))
-            for name, column in points.items()
-        )
-        return self.check(
-            sorted(settings, key=lambda x: x.name not in self.outline.slices), base, for_members=True
-        )
-
     def _target(self, text: str, place: Place | None) -> tuple[str, tuple[int, ...] | None]:
         """Return what `_find` does, but raise CompartcError if that follows a schedule."""
         name, stratum = self._find(text, place)
-        if (
-            name not in self._plain
-            and strata_among(self.outline, name, self.outline.scheduled)[stratum or ()].any()
-        ):
+        if name in self._scheduled and self._scheduled[name][stratum or ()].any():
             hint = "leave it out here; to act on values over time, write a scenario such as `b = b / 2`"
             raise error(
                 "E504", f"`{text}` follows a schedule or varies, and is given a value too", hint, place
@@ -156,10 +169,9 @@ class Settable:
             )
         return np.asarray(array, dtype=float)
 
-    def _with_stratum(self, values: Values, name: str, stratum: tuple[int, ...], value: Any) -> Any:
-        """Return a name's array with one stratum set. Strata that have not been set are NaN."""
+    def _with_stratum(self, name: str, earlier: Any, stratum: tuple[int, ...], value: Any) -> Any:
+        """Return a copy of a name's `earlier` value with one stratum set. Either may have members."""
         shape = self.outline.shape(name)
-        earlier = values.get(name, np.nan)
         members = np.shape(value) or np.shape(earlier)[: -len(shape)]
         if np.ndim(earlier) > len(shape) and np.shape(earlier)[:1] != members:
             raise uneven_members({name: len(earlier), "a stratum of it": members[0]})

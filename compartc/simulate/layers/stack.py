@@ -1,93 +1,245 @@
-"""Lays a scenario and schedules over a spec. Each may call for a runner of its own, and values to give it."""
+"""The stack of layers, which says what value each name takes in a run, and which layer gives it.
+
+A higher `Level` overrides a lower one, and a later layer overrides an earlier one of its level. There are
+two exceptions, and `Stack.split` makes both:
+
+1. A schedule overrides every file, since no constant in a file is meant to replace values over time.
+2. A result that was made under a scenario already holds that scenario's effect. Under the same scenario its
+   values therefore lie above the scenario, which then acts only once.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
-from compartc.model.shadows import SCHEDULE, shadow_of
+import numpy as np
+
+from compartc.diagnostics import Diagnostic
+from compartc.model.shadows import shadow_of
+from compartc.simulate.layers.layer import SET_BY_NAME, VARIED, Layer, Level, Origin, masks_of, overlay
 from compartc.simulate.layers.settings import check_scenario
-from compartc.simulate.precedence import in_order
-from compartc.simulate.schedules import Schedule, as_values, settings_apart, unscheduled
-from compartc.simulate.values import Values, set_by, without
-from compartc.tables.parameters import Setting
+from compartc.simulate.runner import Runner
+from compartc.simulate.schedules import Schedule, as_values, columns_of
+from compartc.simulate.values import Values, column_masks, scenario_masks, strata_named
+from compartc.tables.parameters import ParameterSet, Setting
 
 if TYPE_CHECKING:
-    from compartc.simulate.runner import Runner
+    from compartc.simulate.layers.draws import Draws
 
 
-def layered(
-    runner: Runner, scenario: str | None, settings: Sequence[Setting], for_members: bool
-) -> tuple[Runner, Values]:
-    """Return the runner and the values for a run with this scenario and these settings.
+class Stack(NamedTuple):
+    """The values of one call, which can be resolved under any scenario.
 
-    A schedule takes the place of a default. One that was made under the scenario lies on top of the scenario.
+    Attributes:
+        runner: The runner of the spec as it is written.
+        layers: The layers, lowest first. No scenario is among them.
+        draws: The draws that one of the layers holds, if any.
+        notes: The warnings from reading the layers.
+        old_results: The files among the layers that are results without provenance.
+        asked_scenario: The scenario that the call names, if any.
     """
-    below, scenario, above = in_order(scenario, settings)
-    if not any(setting.name == SCHEDULE for setting in settings):
-        return _under_scenario(runner, below, scenario, above, for_members)
-    outline = runner.outline
-    lower = [x.value for x in below if x.name == SCHEDULE]
-    upper = [x.value for x in above if x.name == SCHEDULE]
-    columns = [name for schedule in lower + upper for name in schedule.columns]
-    below = settings_apart(outline, below, columns)
-    above = settings_apart(outline, above, columns)
-    runner, values = _under_scenario(_scheduled(runner, columns, lower), below, scenario, above, for_members)
-    if upper:
-        runner = _scheduled(runner, columns, upper)
-        values = unscheduled(outline, values, [name for x in upper for name in x.columns])
-    return runner, {**values, **as_values(outline, lower + upper)}
+
+    runner: Runner
+    layers: Sequence[Layer] = ()
+    draws: Draws | None = None
+    notes: Sequence[Diagnostic] = ()
+    old_results: Sequence[ParameterSet] = ()
+    asked_scenario: str | None = None
+
+    @property
+    def inherited_scenario(self) -> str | None:
+        """Return the scenario of the last result that has one. It applies unless another is named."""
+        for layer in reversed(self.layers):
+            if layer.origin.scenario is not None and not layer.is_empty:
+                return layer.origin.scenario
+        return None
+
+    @property
+    def schedules(self) -> list[Schedule]:
+        """Return the schedules of all layers."""
+        return _schedules_in(self.layers)
+
+    def split(self, scenario: str | None) -> tuple[list[Layer], list[Layer]]:
+        """Return the layers that lie beneath this scenario, and those that lie above it."""
+        below: list[Layer] = []
+        above: list[Layer] = []
+        layers = self._without_scheduled()
+        for k, layer in enumerate(layers):
+            if scenario is not None and layer.origin.scenario == scenario:
+                # The result is put together as it was made. The scenario works out its own values again.
+                if layer.role == "default":
+                    below.append(layer)
+                elif layer.role == "set":
+                    tables = [x for x in layers[k + 1 :] if x.origin.level in (Level.DRAWS, Level.SCHEDULE)]
+                    above.append(layer.without(masks_of(tables)))
+            elif layer.role == "default":
+                continue  # only the result's own scenario reads these
+            elif layer.origin.level < Level.SCENARIO:
+                below.append(layer)
+            else:
+                above.append(layer)
+        return below, above
+
+    def _without_scheduled(self) -> Sequence[Layer]:
+        """Return the layers without what files say of the strata that follow a schedule."""
+        schedules = self.schedules
+        if not schedules:
+            return self.layers
+        scheduled = column_masks(self.runner.outline, columns_of(schedules))
+        return [x.without(scheduled) if x.origin.level < Level.SET else x for x in self.layers]
+
+    def resolve(self, scenario: str | None) -> tuple[Runner, Values]:
+        """Return the runner and the values for a run under a scenario, or for None the inherited one.
+
+        A schedule, and a scenario that holds a formula, need another module and so another runner.
+        """
+        runner, layers = self.runner, self.layers
+        if scenario is None and (not layers or (len(layers) == 1 and layers[0].origin.level is Level.SET)):
+            return runner, overlay(layers, {})  # the usual case, kept quick for callers in a loop
+        if scenario is None:
+            scenario = self.inherited_scenario
+        below, above = self.split(scenario)
+        if scenario is None:  # nothing lies between the two
+            below, above = below + above, []
+        lower, upper = _schedules_in(below), _schedules_in(above)
+        columns = columns_of(lower + upper)
+        if columns:
+            runner = _scheduled_runner(runner, columns, lower)
+            _refuse_set_and_scheduled(runner, layers)
+        if scenario is None:
+            values = overlay(below, {})
+        else:
+            runner, values = _apply_scenario(runner, scenario, below, columns_of(upper))
+        if upper:
+            runner = _scheduled_runner(runner, columns, upper)
+        values = overlay(above, values)
+        if columns:
+            values = {**values, **as_values(runner.outline, lower + upper)}
+        return runner, values
+
+    def sources(self, name: str, scenario: str | None) -> list[Origin | None]:
+        """Return the origin that gives each stratum of a name its value, or None where the spec does.
+
+        The strata are in the order of `Outline.strata`.
+        """
+        outline = self.runner.outline
+        if scenario is None:
+            scenario = self.inherited_scenario
+        below, above = self.split(scenario)
+        given = []
+        for layer in below + above:
+            scheduled = column_masks(outline, columns_of(layer.schedules))
+            given.append((layer.origin, layer.mask(name) | scheduled.get(name, np.False_)))
+        if scenario is not None:
+            own = scenario_masks(outline, scenario).get(name, np.False_)
+            given.insert(len(below), (Origin(scenario, Level.SCENARIO), own))
+        sources: list[Origin | None] = [None] * outline.size([name])
+        for origin, mask in given:
+            for k in np.flatnonzero(np.broadcast_to(mask, outline.shape(name))):
+                sources[k] = origin
+        return sources
+
+    def warnings(self, scenarios: Iterable[str | None], varied: Iterable[str] = ()) -> list[Diagnostic]:
+        """Return the warnings about the layers, for runs that vary these names under these scenarios."""
+        if not self.layers or self.layers[0].origin.level >= Level.SET:
+            return []
+        from compartc.simulate.layers.conflicts import conflict_warnings
+
+        return [*self.notes, *conflict_warnings(self, list(dict.fromkeys(scenarios)), list(varied))]
+
+    def with_layer(self, layer: Layer) -> Stack:
+        """Return the stack with one more layer on top."""
+        return self._replace(layers=[*self.layers, layer])
+
+    def with_varied_schedule(self, schedule: Schedule) -> Stack:
+        """Return the stack with a schedule on top that a fit or an optimiser tries."""
+        return self.with_layer(Layer(VARIED, {}, schedules=(schedule,)))
+
+    def without_set(self, column: str) -> Stack:
+        """Return the stack in which this name or stratum is not set by name."""
+        [(name, mask)] = column_masks(self.runner.outline, [column]).items()
+        layers = []
+        for layer in self.layers:
+            is_set = layer.origin.level is Level.SET and (layer.mask(name) | ~mask).all()
+            layers.append(layer.without({name: mask}) if is_set else layer)
+        return self._replace(layers=layers)
+
+    def at_median(self) -> Stack:
+        """Return the stack with the medians of the draws in the place of the draws."""
+        if self.draws is None:
+            return self
+        medians = self.draws.median_layer(self.runner)
+        layers = [medians if layer.origin.level is Level.DRAWS else layer for layer in self.layers]
+        return self._replace(layers=layers, draws=None)
+
+    def at_time(self, time: float) -> Stack:
+        """Return the stack with each schedule replaced by the values that it has at that time."""
+        layers = []
+        for layer in self._without_scheduled():
+            layers.append(layer._replace(schedules=()))
+            for schedule in layer.schedules:
+                row = map(Setting, schedule.columns, schedule.at(np.array([time]))[0].tolist())
+                layers.append(self.runner.settable.layer(row, layer.origin))
+        return self._replace(layers=layers)
 
 
-def _under_scenario(
-    runner: Runner, below: list[Setting], scenario: str | None, above: list[Setting], for_members: bool
+def _schedules_in(layers: Iterable[Layer]) -> list[Schedule]:
+    return [schedule for layer in layers for schedule in layer.schedules]
+
+
+def _refuse_set_and_scheduled(scheduled_runner: Runner, layers: Iterable[Layer]) -> None:
+    """Raise CompartcError if a value that is set by name also follows a schedule."""
+    titles = []
+    for name, mask in masks_of(layer for layer in layers if layer.origin.level is Level.SET).items():
+        titles += strata_named(scheduled_runner.outline, name, mask)
+    scheduled_runner.settable.layer([Setting(title, 0.0) for title in titles], SET_BY_NAME)
+
+
+def _apply_scenario(
+    runner: Runner, scenario: str, below: list[Layer], scheduled_above: list[str]
 ) -> tuple[Runner, Values]:
-    """Return the runner and the values after applying `below`, then the scenario, then `above`."""
-    outline, settable, program = runner.outline, runner.settable, runner.program
-    if scenario is None:
-        return runner, settable.check(below + above, {}, for_members)
+    """Return the runner and the values after the scenario has acted on the layers beneath it.
+
+    A scenario of plain numbers is one more layer. One with a formula is compiled into a module, which applies
+    it to the strata that are given no value. If the formula reads a default, as `beta = beta / 2` does, the
+    module takes that default as a hidden parameter, so that new defaults compile nothing.
+    """
+    outline, program = runner.outline, runner.program
     check_scenario(outline, scenario)
-    defaults = settable.check(below, {}) if below else {}
-    values = {
-        name: left
-        for name, value in defaults.items()
-        if (left := without(value, set_by(outline, scenario, name))) is not None
-    }
     reads = outline.reaches[scenario].reads
+    values: Values = {}
+    shadows = {}
+    if below:
+        own = scenario_masks(outline, scenario)
+        values = overlay([layer.without(own) for layer in below], {})
+        defaults = overlay(below, {})
+        shadows = {shadow_of(name): defaults[name] for name in reads if name in defaults}
+    # These numbers were worked out from the spec's own defaults, so they hold only if it reads no others.
     numbers = outline.scenarios[scenario]
-    shadows = {shadow_of(name): defaults[name] for name in reads if name in defaults}
-    if shadows or (outline.scheduled and (reads or numbers is None)):
-        runner = _over_defaults(runner, scenario)
-        values |= shadows
-    elif numbers is None:
-        runner = runner.variant(f"scenario {scenario}", lambda: program.under(scenario))
-    else:
-        values |= numbers
-    return runner, settable.check(above, values, for_members)
+    if numbers is not None and not shadows and not (reads and outline.scheduled):
+        layer = Layer(Origin(scenario, Level.SCENARIO), numbers)
+        return runner, layer.without(column_masks(outline, scheduled_above)).over(values)
+    if not (shadows or outline.scheduled):
+        return runner.variant(f"scenario {scenario}", lambda: program.under(scenario)), values
+    from compartc.model.scenarios import over_defaults
+
+    label = f"scenario {scenario} over defaults"
+    runner = runner.variant(label, lambda: program.restated(label, over_defaults(program.graph, scenario)))
+    return runner, {**values, **shadows}
 
 
-def _scheduled(runner: Runner, columns: list[str], schedules: list[Schedule]) -> Runner:
-    """Return the runner of the model whose schedule has these `columns`.
+def _scheduled_runner(runner: Runner, columns: list[str], schedules: list[Schedule]) -> Runner:
+    """Return the runner of the model whose table of schedules has these `columns`.
 
-    Those that belong to `schedules` take the place of their parameters' defaults.
+    The columns of `schedules` take the place of their parameters' defaults. The others do so only after the
+    scenario has been applied.
     """
     from compartc.model.scheduling import with_schedule
 
-    bound = [name for schedule in schedules for name in schedule.columns]
+    bound = columns_of(schedules)
     label = f"schedule of {columns}, binding {bound}"
     program = runner.program
     return runner.variant(
         label, lambda: program.restated(label, with_schedule(program.graph, columns, bound))
     )
-
-
-def _over_defaults(runner: Runner, scenario: str) -> Runner:
-    """Return a runner for the scenario whose module takes the defaults that the scenario reads.
-
-    New defaults then need no new module.
-    """
-    from compartc.model.scenarios import over_defaults
-
-    label = f"scenario {scenario} over defaults"
-    program = runner.program
-    return runner.variant(label, lambda: program.restated(label, over_defaults(program.graph, scenario)))
