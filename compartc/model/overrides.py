@@ -1,4 +1,4 @@
-"""A model with other defaults, and the values that users give in place of defaults."""
+"""Makes graphs with other defaults and initial values, and reads the numbers that users type for them."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -20,19 +20,25 @@ from compartc.model.shadows import is_shadow
 def with_settings(formulas: Mapping[str, ex.Expr], settings: Iterable[Assignment]) -> dict[str, ex.Expr]:
     """Return the formulas with the settings in their place. Strata that are not set keep theirs."""
     changed = dict(formulas)
-    for setting in filter(lambda setting: setting.target in changed, settings):
+    for setting in settings:
+        if setting.target not in changed:
+            continue
+        # Write the value in the array's own index variables. A label, or a variable that is repeated as in
+        # `c[a, a]`, becomes a test of the position.
         indices = ex.indices_of(setting.place)
         renamed: dict[ex.Variable, ex.Index] = {}
         tests = []
         for index, own in zip(indices, ex.own_indices([index.axis for index in indices]), strict=True):
-            if index.variable and index.variable not in renamed:
-                renamed[index.variable] = own
+            if not index.variable:
+                tests.append(position_is(own, index))
+            elif index.variable in renamed:
+                tests.append(position_is(own, renamed[index.variable]))
             else:
-                tests.append(position_is(own, renamed[index.variable] if index.variable else index))
+                renamed[index.variable] = own
         value = ex.reindex(setting.value, renamed)
-        changed[setting.target] = (
-            ex.If((ex.And(tuple(tests)), value, changed[setting.target])) if tests else value
-        )
+        if tests:
+            value = ex.If((ex.And(tuple(tests)), value, changed[setting.target]))
+        changed[setting.target] = value
     return changed
 
 
@@ -42,10 +48,9 @@ def _with_formulas(graph: Graph, formulas: Mapping[str, ex.Expr]) -> Graph:
     compartments = {
         x: item.model_copy(update={"initial": formulas[x]}) for x, item in graph.compartments.items()
     }
-    used = {name: formulas[name] for name in parameters} | {
-        name: let.value for name, let in graph.lets.items()
-    }
-    order = dependency_order(used, Findings(graph.source))
+    definitions = {name: formulas[name] for name in parameters}
+    definitions |= {name: let.value for name, let in graph.lets.items()}
+    order = dependency_order(definitions, Findings(graph.source))
     return graph.model_copy(update={"parameters": parameters, "compartments": compartments, "order": order})
 
 
@@ -70,8 +75,8 @@ def with_values(graph: Graph, values: Mapping[str, Any]) -> Graph:
             formulas[name] = given
     if shadows := {name: formula for name, formula in formulas.items() if is_shadow(name)}:
         formulas = {name: ex.substitute(formula, shadows) for name, formula in formulas.items()}
-        shown = {name: item for name, item in graph.parameters.items() if name not in shadows}
-        graph = graph.model_copy(update={"parameters": shown})
+        visible = {name: item for name, item in graph.parameters.items() if name not in shadows}
+        graph = graph.model_copy(update={"parameters": visible})
     return _with_formulas(graph, formulas)
 
 

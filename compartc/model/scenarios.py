@@ -1,4 +1,4 @@
-"""What a scenario reads and changes."""
+"""Finds what a scenario reads and changes, and applies it on top of defaults that are given later."""
 
 import functools
 from collections.abc import Iterable, Mapping
@@ -20,7 +20,7 @@ from compartc.model.shadows import is_shadow, shadow_of, shadowed_by
 
 
 @functools.lru_cache(maxsize=8)
-def _as_written(source: Source) -> dict[str, tuple[st.Assignment, ...]]:
+def _parsed_scenarios(source: Source) -> dict[str, tuple[st.Assignment, ...]]:
     """Return each scenario's assignments as they were parsed.
 
     The graph will not serve: where a value reads its own name, it has the spec's default in its place.
@@ -30,12 +30,15 @@ def _as_written(source: Source) -> dict[str, tuple[st.Assignment, ...]]:
 
 
 def _reads_itself(item: st.Assignment) -> bool:
+    """Return whether an assignment reads its own target, as `beta = beta / 2` does."""
     return item.target.name in ex.names_in(item.value)
 
 
 def defaults_read(graph: Graph, scenario: str) -> list[str]:
     """Return the parameters and initial values that the scenario sets from their own defaults."""
-    return list(dict.fromkeys(x.target.name for x in _as_written(graph.source)[scenario] if _reads_itself(x)))
+    return list(
+        dict.fromkeys(x.target.name for x in _parsed_scenarios(graph.source)[scenario] if _reads_itself(x))
+    )
 
 
 def over_defaults(graph: Graph, scenario: str) -> Graph:
@@ -44,7 +47,7 @@ def over_defaults(graph: Graph, scenario: str) -> Graph:
     references = {shadowed_by(x): ex.reference(x, ex.own_indices(item.axes)) for x, item in shadows.items()}
     return with_assignments(
         graph.model_copy(update={"parameters": graph.parameters | shadows}),
-        _reading(graph, scenario, references),
+        _assignments_over(graph, scenario, references),
     )
 
 
@@ -58,38 +61,47 @@ def _shadow(graph: Graph, name: str) -> Parameter:
 def acting_on(graph: Graph, scenario: str, values: Mapping[str, Any]) -> tuple[Assignment, ...]:
     """Return the scenario's assignments, with the `values` of its hidden parameters as numbers."""
     defaults = {shadowed_by(name): value for name, value in values.items() if is_shadow(name)}
-    return _reading(graph, scenario, defaults_of(with_values(graph, defaults)))
+    return _assignments_over(graph, scenario, defaults_of(with_values(graph, defaults)))
 
 
-def _reading(graph: Graph, scenario: str, defaults: Mapping[str, ex.Expr]) -> tuple[Assignment, ...]:
+def _assignments_over(graph: Graph, scenario: str, defaults: Mapping[str, ex.Expr]) -> tuple[Assignment, ...]:
     """Return the scenario's assignments, in which a name that reads itself stands for its `defaults`."""
     scope = Scope.of(graph, Findings(graph.source))
-
-    def from_default(item: st.Assignment) -> Assignment:
-        kinds = "parameter", "compartment"
-        return check_assignments(scope, [item], CONSTANT, "a scenario", *kinds, defaults=defaults)[0]
-
-    pairs = zip(_as_written(graph.source)[scenario], graph.scenarios[scenario], strict=True)
-    return tuple(from_default(item) if _reads_itself(item) else setting for item, setting in pairs)
+    assignments = []
+    for parsed, checked in zip(
+        _parsed_scenarios(graph.source)[scenario], graph.scenarios[scenario], strict=True
+    ):
+        if _reads_itself(parsed):
+            kinds = "parameter", "compartment"
+            assignments += check_assignments(
+                scope, [parsed], CONSTANT, "a scenario", *kinds, defaults=defaults
+            )
+        else:
+            assignments.append(checked)
+    return tuple(assignments)
 
 
 def strata_set(graph: Graph, scenario: str) -> dict[str, list[int] | None]:
     """Return, for each name that the scenario sets, the flat positions of those strata; None for all."""
+    # Apply the scenario to arrays of zeros, with 1 in the place of each value.
     marks = [setting.model_copy(update={"value": ex.ONE}) for setting in graph.scenarios[scenario]]
-    formulas = with_settings({mark.target: ex.ZERO for mark in marks}, marks)
-    found: dict[str, list[int] | None] = dict.fromkeys(formulas)
-    if partial := [name for name, formula in formulas.items() if formula != ex.ONE]:
-        point = Point(graph, graph.clock.start, {})
-        found |= {name: np.flatnonzero(point.of_name(name, formulas[name])).tolist() for name in partial}
-    return found
+    indicators = with_settings({mark.target: ex.ZERO for mark in marks}, marks)
+    positions: dict[str, list[int] | None] = {}
+    for name, indicator in indicators.items():
+        if indicator == ex.ONE:
+            positions[name] = None
+        else:
+            is_set = Point(graph, graph.clock.start, {}).of_name(name, indicator)
+            positions[name] = np.flatnonzero(is_set).tolist()
+    return positions
 
 
 def names_moved(graph: Graph, scenario: str) -> list[str]:
     """Return the parameters and compartments whose values depend on what the scenario sets."""
-    return _following(under_scenario(graph, scenario), (x.target for x in graph.scenarios[scenario]))
+    return _dependents(under_scenario(graph, scenario), (x.target for x in graph.scenarios[scenario]))
 
 
-def _following(graph: Graph, names: Iterable[str]) -> list[str]:
+def _dependents(graph: Graph, names: Iterable[str]) -> list[str]:
     """Return the parameters whose defaults, and compartments whose initial values, depend on `names`."""
     moved = set(names)
     followers = graph.followers(moved)

@@ -1,4 +1,4 @@
-"""A graph whose parameters follow a schedule. It knows the columns, and none of the rows."""
+"""Makes the graph of a model whose parameters follow a schedule. It holds the columns, but no rows."""
 
 from collections.abc import Collection, Sequence
 
@@ -25,8 +25,9 @@ def why_constant(graph: Graph, column: str) -> str:
     if name in graph.compartments:
         return f"`{column}` is a compartment, and follows its flows"
     observed = (argument for item in graph.observations for argument in item.arguments)
-    later = graph.rests_on(*graph.dynamic_formulas(), *(x.value for x in graph.outputs), *observed)
-    if name not in later and name in graph.rests_on(*(x.initial for x in graph.compartments.values())):
+    read_in_a_run = graph.rests_on(*graph.dynamic_formulas(), *(x.value for x in graph.outputs), *observed)
+    read_at_the_start = graph.rests_on(*(x.initial for x in graph.compartments.values()))
+    if name in read_at_the_start and name not in read_in_a_run:
         return f"`{column}` only sets initial values, so its later values would do nothing"
     return ""
 

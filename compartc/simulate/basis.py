@@ -13,7 +13,7 @@ from compartc.tables.parameters import MADE_UNDER, MADE_WITH_SCHEDULE, Setting, 
 
 
 class Basis(NamedTuple):
-    """The model, the scenario and the given values that a fit or a search started from."""
+    """The runner, the scenario and the resolved values that a fit or an optimiser holds fixed."""
 
     runner: Runner
     scenario: str | None
@@ -28,13 +28,13 @@ class Basis(NamedTuple):
         defaults = defaults_read(self.values)
         by_scenario = self._scenario_values(list(defaults), found) if defaults else {}
         given = flattened(outline, by_scenario) | flattened(outline, self.values)
-        groups = {"default": defaults, "scenario": by_scenario}
+        entries = [entry(name, value, "default") for name, value in defaults.items()]
+        entries += [entry(name, value, "scenario") for name, value in by_scenario.items()]
         return {
             "model": outline.name,
             "scenario": self.scenario,
             "parameters": {name: value for name, value in given.items() if name not in found} | dict(found),
-            "provenance": [entry(*item, role) for role, group in groups.items() for item in group.items()]
-            + schedule_entries(outline.scheduled),
+            "provenance": entries + schedule_entries(outline.scheduled),
         }
 
     def estimates(self, found: Mapping[str, float]) -> Parameters:
@@ -43,13 +43,13 @@ class Basis(NamedTuple):
         Given as `params`, they bring no scenario along. Given as `defaults`, that scenario must not act on
         them again.
         """
-        made = {MADE_UNDER: self.scenario, MADE_WITH_SCHEDULE: self.runner.outline.scheduled}
-        return Parameters({"parameters": dict(found), **made}, "`estimates`")
+        conditions = {MADE_UNDER: self.scenario, MADE_WITH_SCHEDULE: self.runner.outline.scheduled}
+        return Parameters({"parameters": dict(found), **conditions}, "`estimates`")
 
     def _scenario_values(self, names: list[str], found: Mapping[str, float]) -> Values:
         """Return what the scenario makes of these names, in the strata where nothing overrides it."""
         runner = self.runner
-        values = runner.settable.check((Setting(*item) for item in found.items()), self.values)
+        values = runner.settable.check([Setting(name, value) for name, value in found.items()], self.values)
         start = Layer(SET_BY_NAME, runner.starting_values(values, names))
         overridden = {name: given_strata(values, name) for name in names}
         return start.only(scenario_masks(runner.outline, self.scenario)).without(overridden).over({})
@@ -66,5 +66,5 @@ class Basis(NamedTuple):
         if intervals is not None:
             low, high = np.transpose([intervals.get(name, (np.nan, np.nan)) for name in values])
             columns |= {"low": low, "high": high}
-        made = conditions_of(self.scenario, self.runner.outline.scheduled)
-        return columns | {title: np.full(len(values), cell) for title, cell in made.items()}
+        conditions = conditions_of(self.scenario, self.runner.outline.scheduled)
+        return columns | {title: np.full(len(values), cell) for title, cell in conditions.items()}

@@ -1,4 +1,4 @@
-"""The unit of work of an ensemble: a batch of consecutive members, solved on a thread or on a worker.
+"""The unit of work of an ensemble: a task of consecutive members, solved on a thread or on a worker.
 
 A fault is the reason for a member's bad status. A doubt is a warning that qualifies its results and leaves
 its status alone.
@@ -41,7 +41,7 @@ NEVER = np.zeros(1, dtype=np.uint8)
 class MemberWarning(NamedTuple):
     """A warning, as it reads for the first `member` that it holds for.
 
-    `members` marks all those of the batch that it holds for.
+    `members` marks all those of the task that it holds for.
     """
 
     member: int
@@ -50,7 +50,7 @@ class MemberWarning(NamedTuple):
 
 
 class Task(NamedTuple):
-    """The input of a batch: the number of its first member, how many it has, and their values."""
+    """Consecutive members to solve: the number of the first, how many there are, and their values."""
 
     first: int
     size: int
@@ -71,11 +71,11 @@ class TaskResult(NamedTuple):
 
     @property
     def members(self) -> slice:
-        """Return the batch's members as a slice of the whole ensemble."""
+        """Return the task's members as a slice of the whole ensemble."""
         return slice(self.first, self.first + len(self.outcomes))
 
     def warnings(self) -> list[Diagnostic]:
-        """Return the warnings of a batch that has one member."""
+        """Return the warnings of a task that has one member."""
         faults = (fault for _, fault in self.faults.values() if fault.severity == "warning")
         return [*faults, *(doubt.diagnostic for doubt in self.doubts.values())]
 
@@ -87,7 +87,7 @@ class TaskResult(NamedTuple):
             self.faults[NEGATIVE] = member, diagnostic
 
     def doubt(self, diagnostic: Diagnostic, members: Any) -> None:
-        """Add a warning for the members that the index `members` picks from this batch.
+        """Add a warning for the members that the index `members` picks from this task.
 
         Warnings about the same subject are merged, and keep the wording for the first member.
         """
@@ -141,15 +141,16 @@ class Outcomes:
         """Return the doubts, without saying which members they hold for."""
         return sorted((x.diagnostic for x in self._doubts.values()), key=lambda x: (x.code, x.message))
 
-    def add(self, batch: TaskResult) -> None:
-        """Count a batch. Batches must come in order, so that the examples are the first ones."""
-        self.counts += np.bincount(batch.outcomes, minlength=len(STATUSES))
-        self.faults = batch.faults | self.faults
-        self.add_doubts(batch)
+    def add(self, result: TaskResult) -> None:
+        """Count a task's outcomes. Tasks must come in order, so that the examples are the first ones."""
+        self.counts += np.bincount(result.outcomes, minlength=len(STATUSES))
+        self.faults = result.faults | self.faults
+        self.add_doubts(result)
 
-    def add_doubts(self, batch: TaskResult) -> None:
-        self._doubts = batch.doubts | self._doubts
-        self._doubted.update({key: int(doubt.members.sum()) for key, doubt in batch.doubts.items()})
+    def add_doubts(self, result: TaskResult) -> None:
+        """Count the doubts of a task, and keep the first example of each."""
+        self._doubts = result.doubts | self._doubts
+        self._doubted.update({key: int(doubt.members.sum()) for key, doubt in result.doubts.items()})
 
     def warnings(
         self, name: Callable[[int], str] = "member {}".format, noun: str = "members"

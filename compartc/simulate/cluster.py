@@ -1,4 +1,4 @@
-"""Solves batches on the workers of dask.distributed. A job takes its model along, so they read no files."""
+"""Solves tasks on the workers of dask.distributed. A job takes its model along, so they read no files."""
 
 import contextlib
 import functools
@@ -69,7 +69,7 @@ class Cluster:
                 return sum(self._client.sync(ask, callback_timeout=_SECONDS_WITHOUT_WORKERS).values())
         except (OSError, RuntimeError, AttributeError, CancelledError):
             pass
-        raise _lost()
+        raise _connection_lost()
 
     def check(self) -> None:
         """Raise CompartcError if there have been no workers for too long. This asks at most once a second."""
@@ -93,9 +93,9 @@ class Cluster:
                     # The result of a task is made again when its worker dies. Scattered data would be lost.
                     self._jobs[job] = self._client.submit(bytes, pickle.dumps(job), pure=False)
                 arguments = compiler_digest(), self._jobs[job], pickle.dumps(task)
-                future = self._client.submit(_entry(), *arguments, pure=False)
+                future = self._client.submit(_worker_function(), *arguments, pure=False)
                 self._running.add(future)
-            batch = future.result()
+            result = future.result()
         except ImportError as cause:
             raise error("E507", f"a worker lacks `{cause.name}`", _SAME_VERSION) from None
         except KilledWorker:
@@ -107,13 +107,13 @@ class Cluster:
             raise
         except Exception:
             if self._client.status != "running":
-                raise _lost() from None
+                raise _connection_lost() from None
             raise
         finally:
             self._running.discard(future)
-        if batch is None:
+        if result is None:
             raise error("E507", "a worker has another version of compartc", _SAME_VERSION)
-        return pickle.loads(batch)
+        return pickle.loads(result)
 
     def close(self) -> None:
         """Release all tasks and jobs, so that the workers drop them."""
@@ -121,17 +121,18 @@ class Cluster:
             future.release()
 
 
-def _lost() -> CompartcError:
+def _connection_lost() -> CompartcError:
     return error("E507", "the connection to the scheduler was lost", "check that `dask scheduler` still runs")
 
 
-def _entry() -> Callable[[str, bytes, bytes], bytes | None]:
+def _worker_function() -> Callable[[str, bytes, bytes], bytes | None]:
     """Return the function that a worker runs. It gives None if the worker has another version of compartc.
 
     A local function is pickled whole, so the scheduler need not have compartc.
     """
 
     def compartc_batch(digest: str, job: bytes, task: bytes) -> bytes | None:
+        """Solve the task on a worker. Dask's dashboard shows this function's name."""
         from compartc.codegen import cache
 
         if cache.compiler_digest() != digest:
@@ -147,7 +148,7 @@ _unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
 
 
 def solve_on_worker(job: bytes, task: bytes) -> bytes:
-    """Return the pickled batch for a pickled job and task.
+    """Return the pickled result for a pickled job and task.
 
     Dask cannot stop a task that nobody wants any more, so a thread watches for that and sets `halt`.
     """
@@ -164,9 +165,9 @@ def solve_on_worker(job: bytes, task: bytes) -> bytes:
 
     threading.Thread(target=watch, daemon=True).start()
     try:
-        batch = _unpickled(job)(pickle.loads(task), halt)
+        result = _unpickled(job)(pickle.loads(task), halt)
     finally:
         has_ended.set()
     if halt[0]:
         raise Reschedule
-    return pickle.dumps(batch)
+    return pickle.dumps(result)

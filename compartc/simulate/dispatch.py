@@ -1,6 +1,6 @@
-"""Deals batches out to threads or a cluster, and takes them back in order.
+"""Deals tasks out to threads or a cluster, and takes their results back in order.
 
-The caller's thread only waits and consumes, so Ctrl-C is seen at once, and never in mid-batch.
+The caller's thread only waits and consumes, so Ctrl-C is seen at once, and never within a task.
 """
 
 import collections
@@ -22,13 +22,13 @@ from compartc.runtime.core.memory import LANES
 from compartc.simulate.arguments import check_count
 from compartc.simulate.batches import Job, Part, Task, TaskResult
 
-# A batch should take about this long, and hold no more numbers than this.
-_SECONDS = 0.25
-_MOST_HELD = 1_000_000
+# A task should take about this long, and hold no more numbers than this.
+_TASK_SECONDS = 0.25
+_MOST_VALUES_IN_A_TASK = 1_000_000
 
 
 class Workers(NamedTuple):
-    """Where batches are solved: on this many local threads, or on a cluster.
+    """Where tasks are solved: on this many local threads, or on a cluster.
 
     `client` is a client of dask.distributed, or the address of its scheduler.
     """
@@ -38,19 +38,19 @@ class Workers(NamedTuple):
 
 
 class Pool(Protocol):
-    """Something that solves up to `slots` batches at once."""
+    """Something that solves up to `slots` tasks at once."""
 
     slots: int
 
     def solve(self, job: Job, task: Task, halt: Any) -> TaskResult:
-        """Return the batch for a task. This is called on a thread of its own."""
+        """Return the result of a task. This is called on a thread of its own."""
 
     def check(self) -> None:
         """Raise an error if waiting is in vain."""
 
 
-class _Local:
-    """The pool that solves each batch on the thread that asks for it."""
+class _LocalPool:
+    """The pool that solves each task on the thread that asks for it."""
 
     def __init__(self, slots: int) -> None:
         self.slots = slots
@@ -63,13 +63,13 @@ class _Local:
 
 
 def drive(parts: Sequence[Part], where: Workers, consume: Callable[[TaskResult], None]) -> None:
-    """Solve all members, and pass each batch to `consume` in order.
+    """Solve all members, and pass each task's result to `consume` in order.
 
-    Members are numbered through all parts. On Ctrl-C this raises Interrupted, between two batches.
+    Members are numbered through all parts. On Ctrl-C this raises Interrupted, between two tasks.
     """
     total = sum(part.size for part in parts)
     halt = np.zeros(1, dtype=np.uint8)
-    sizer = _BatchSizer()
+    sizer = _TaskSizer()
     pending: collections.deque[Future[TaskResult]] = collections.deque()
     with (
         _pool(where, parts) as pool,
@@ -81,22 +81,23 @@ def drive(parts: Sequence[Part], where: Workers, consume: Callable[[TaskResult],
         done = 0
 
         def solve(job: Job, task: Task) -> TaskResult:
+            """Wait for a free slot, solve the task, and note how long it took."""
             with free_slots:
                 if halt[0]:
                     raise Interrupted
                 began = time.perf_counter()
-                batch = pool.solve(job, task, halt)
-                sizer.note(task.size, time.perf_counter() - began)
-                return batch
+                result = pool.solve(job, task, halt)
+                sizer.record(task.size, time.perf_counter() - began)
+                return result
 
         try:
             while done < total:
                 while len(pending) < 2 * pool.slots - 1 and (following := next(tasks, None)):
                     pending.append(_in_background(solve, *following))
                 if wait([pending[0]], timeout=0.1).done:
-                    batch = pending.popleft().result()
-                    consume(batch)
-                    done = batch.members.stop
+                    result = pending.popleft().result()
+                    consume(result)
+                    done = result.members.stop
                 else:
                     pool.check()
                 progress.update(done)
@@ -107,17 +108,18 @@ def drive(parts: Sequence[Part], where: Workers, consume: Callable[[TaskResult],
             wait(pending, timeout=0.3)
 
 
-class _BatchSizer:
-    """Estimates how many members a batch should have, from how long the last one took."""
+class _TaskSizer:
+    """Estimates how many members a task should have, from how long the last one took."""
 
     def __init__(self) -> None:
         self.size = 1.0
 
-    def note(self, size: int, seconds: float) -> None:
-        self.size = size * min(_SECONDS / max(seconds, 1e-6), 32.0)
+    def record(self, size: int, seconds: float) -> None:
+        """Scale the size towards the time that a task should take. It grows at most 32-fold."""
+        self.size = size * min(_TASK_SECONDS / max(seconds, 1e-6), 32.0)
 
 
-def _tasks(parts: Sequence[Part], slots: int, sizer: _BatchSizer) -> Iterator[tuple[Job, Task]]:
+def _tasks(parts: Sequence[Part], slots: int, sizer: _TaskSizer) -> Iterator[tuple[Job, Task]]:
     """Yield the tasks of all parts in order, each as large as `sizer` says at that moment.
 
     With several slots, they shrink towards the end of a part, so that all finish at about the same time.
@@ -129,7 +131,8 @@ def _tasks(parts: Sequence[Part], slots: int, sizer: _BatchSizer) -> Iterator[tu
         start = 0
         while start < size:
             share = size if slots == 1 else max((size - start) / (2 * slots), size / (16 * slots))
-            count = max(int(min(sizer.size, _MOST_HELD / job.width, share + unit - 1)) // unit, 1) * unit
+            most = int(min(sizer.size, _MOST_VALUES_IN_A_TASK / job.width, share + unit - 1))
+            count = max(most // unit, 1) * unit
             count = min(count, size - start)
             yield job, Task(offset + start, count, values_of(np.arange(start, start + count)))
             start += count
@@ -141,7 +144,7 @@ def _pool(where: Workers, parts: Sequence[Part]) -> Iterator[Pool]:
     """Yield the pool that `where` asks for. By default, a job that releases the GIL gets all cores."""
     if where.client is None:
         default = available_cores() if parts[0].job.is_parallel else 1
-        yield _Local(default if where.threads is None else check_count("threads", where.threads))
+        yield _LocalPool(default if where.threads is None else check_count("threads", where.threads))
         return
     if where.threads is not None:
         raise error(
@@ -186,11 +189,11 @@ def _deferred_interrupt() -> Iterator[list[int]]:
         yield interrupts
         return
 
-    def note(number: int, _: object) -> None:
+    def on_interrupt(number: int, _: object) -> None:
         interrupts.append(number)
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    signal.signal(signal.SIGINT, note)
+    signal.signal(signal.SIGINT, on_interrupt)
     try:
         yield interrupts
     finally:

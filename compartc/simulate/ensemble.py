@@ -86,20 +86,21 @@ class Ensemble:
             lambda members: some_members(self.runner.outline, self.values, members // self._runs),
         )
 
-    def note(self, batch: TaskResult) -> None:
-        """Count a batch's outcomes.
+    def note(self, result: TaskResult) -> None:
+        """Count a task's outcomes.
 
         Raise CompartcError if a draw has failed, or a run that differs from the others by chance alone: the
         rest would be a biased sample.
         """
-        if (self._are_alike or self.are_draws) and FAILED in batch.faults:
-            member, fault = batch.faults[FAILED]
+        if (self._are_alike or self.are_draws) and FAILED in result.faults:
+            member, fault = result.faults[FAILED]
             seed = f", seed {self.options.seed}" if self.options.jumps else ""
             where = f" ({self._name(member)}{seed})"
             raise CompartcError(dataclasses.replace(fault, message=fault.message + where))
-        self.outcomes.add(batch)
+        self.outcomes.add(result)
 
     def warnings(self) -> list[Diagnostic]:
+        """Return the warnings about all runs so far. Those of a single run are given without a count."""
         if self.size == 1:
             own = [fault for _, fault in self.outcomes.faults.values() if fault.severity == "warning"]
             return own + self.outcomes.doubts() if own else self.outcomes.warnings()
@@ -112,7 +113,7 @@ class Ensemble:
 
 
 class RowsJob:
-    """The job that solves members. Its batches have the columns `rows`, `p` and `y0`."""
+    """The job that solves members. Its results have the columns `rows`, `p` and `y0`."""
 
     def __init__(self, runner: Runner, options: RunOptions) -> None:
         solver_settings(runner.outline, options)
@@ -126,30 +127,30 @@ class RowsJob:
         self.width = len(self.times) * columns + outline.size(outline.parameters)
         self.is_parallel = options.backend != "numpy"
         # Where on this machine all members' rows go, which saves copying them.
-        self.home: Vector | None = None
+        self.shared_rows: Vector | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.runner, self.options)
 
     def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult:
-        rows = None if self.home is None else self.home[task.first : task.first + task.size]
+        rows = None if self.shared_rows is None else self.shared_rows[task.first : task.first + task.size]
         return self.runner.solve_members(self.times, task, self.options, halt, rows)
 
-    def outputs(self, batch: TaskResult, picks: Any = slice(None)) -> dict[str, Vector]:
+    def outputs(self, result: TaskResult, time_index: Any = slice(None)) -> dict[str, Vector]:
         """Return each output with the shape (members, times, *strata). It is NaN for a member that failed.
 
-        They are computed as if the rows that `picks` selects were all. The batch gains the doubts of R0 and
-        Rt.
+        They are computed as if the rows that `time_index` selects were all. The result gains the doubts of
+        R0 and Rt.
         """
         outline = self.runner.outline
-        times = self.times[picks]
-        rows = batch.columns["rows"][:, picks]
-        p, y0 = batch.columns["p"], batch.columns["y0"]
+        times = self.times[time_index]
+        rows = result.columns["rows"][:, time_index]
+        p, y0 = result.columns["p"], result.columns["y0"]
         outputs = {x: np.full((*rows.shape[:2], *outline.shape(x)), np.nan) for x in outline.outputs}
         chunk_size = max(_MOST_AT_ONCE // (len(times) * (rows.shape[-1] + p.shape[-1])), 1)
         if not outputs:
             return outputs
-        solved = np.flatnonzero(batch.outcomes != FAILED)
+        solved = np.flatnonzero(result.outcomes != FAILED)
         for first in range(0, len(solved), chunk_size):
             # A slice copies nothing, but serves only if no member failed.
             chunk: Any = (
@@ -163,54 +164,55 @@ class RowsJob:
                     self.model, times, rows[chunk], p[chunk], y0[chunk]
                 )
                 for doubt, members in doubts:
-                    batch.doubt(doubt, solved[first : first + chunk_size][members])
+                    result.doubt(doubt, solved[first : first + chunk_size][members])
             computed = self.runner.outputs_of_members(self.model, times, rows[chunk], p[chunk], numbers)
             for column, output in zip(outputs.values(), computed, strict=True):
                 column[chunk] = output
         return outputs
 
-    def check_finite(self, batch: TaskResult, outputs: dict[str, Vector]) -> None:
-        """Give the batch a warning for each output that is not finite in a member that did not fail."""
+    def check_finite(self, result: TaskResult, outputs: dict[str, Vector]) -> None:
+        """Give the result a warning for each output that is not finite in a member that did not fail."""
         for name, column in outputs.items():
-            is_lost = ~np.isfinite(column)
-            is_lost[batch.outcomes == FAILED] = False
-            if is_lost.any():
-                members, rows, *_ = np.nonzero(is_lost)
-                batch.doubt(not_finite(name, column[is_lost][0], self.times[rows[0]]), members)
+            is_not_finite = ~np.isfinite(column)
+            is_not_finite[result.outcomes == FAILED] = False
+            if is_not_finite.any():
+                members, rows, *_ = np.nonzero(is_not_finite)
+                result.doubt(not_finite(name, column[is_not_finite][0], self.times[rows[0]]), members)
 
 
 class OutputsJob(RowsJob):
     """The job whose columns are the compartments and outputs, each (members, times, *strata)."""
 
     def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult:
-        batch = super().__call__(task, halt)
+        result = super().__call__(task, halt)
         outline = self.runner.outline
-        states = {name: part_of(outline, name, batch.columns["rows"]) for name in outline.compartments}
-        outputs = self.outputs(batch)
-        self.check_finite(batch, outputs)
-        return batch._replace(columns=states | outputs)
+        states = {name: part_of(outline, name, result.columns["rows"]) for name in outline.compartments}
+        outputs = self.outputs(result)
+        self.check_finite(result, outputs)
+        return result._replace(columns=states | outputs)
 
 
-class BatchCollector:
-    """The columns of all batches so far, in memory.
+class ColumnCollector:
+    """The columns of all tasks so far, in memory.
 
-    `homes` are arrays that the job writes straight into, so that those columns need no copying.
+    `shared` are arrays that the job writes straight into, so that those columns need no copying.
     """
 
-    def __init__(self, size: int, homes: dict[str, Vector] | None = None) -> None:
+    def __init__(self, size: int, shared: dict[str, Vector] | None = None) -> None:
         self._size = size
-        self._columns = dict(homes or {})
+        self._columns = dict(shared or {})
         self.done = 0
         self._outcomes = np.zeros(size, dtype=np.int8)
 
-    def add(self, batch: TaskResult) -> None:
-        for name, column in batch.columns.items():
+    def add(self, result: TaskResult) -> None:
+        """Store the columns and the outcomes of the next task."""
+        for name, column in result.columns.items():
             if name not in self._columns:
                 self._columns[name] = np.empty((self._size, *column.shape[1:]))
             if column.base is not self._columns[name]:
-                self._columns[name][batch.members] = column
-        self._outcomes[batch.members] = batch.outcomes
-        self.done = batch.members.stop
+                self._columns[name][result.members] = column
+        self._outcomes[result.members] = result.outcomes
+        self.done = result.members.stop
 
     @property
     def columns(self) -> dict[str, Vector]:

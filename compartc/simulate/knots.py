@@ -44,11 +44,11 @@ class Knots(NamedTuple):
         """Return the knots, with as many more as it takes to reach the time `end`."""
         return self._replace(size=max(math.ceil((end - self.start) / self.every - 1e-9) + 1, self.size))
 
-    def linked(self, values: Vector) -> Vector:
+    def link(self, values: Vector) -> Vector:
         """Apply the link function: the logarithm, or the identity if the parameter is signed."""
         return values if self.is_signed else np.log(values)
 
-    def unlinked(self, levels: Vector) -> Vector:
+    def inverse_link(self, levels: Vector) -> Vector:
         """Apply the inverse of the link function."""
         return levels if self.is_signed else np.exp(levels)
 
@@ -58,19 +58,19 @@ class Knots(NamedTuple):
         `values` has the knots as its last axis, perhaps after one of members.
         """
         if outline.discrete:
-            parts = max(round(self.every / outline.step), 1)
+            pieces = max(round(self.every / outline.step), 1)
         elif self.every in range(4, 32):
-            parts = int(self.every)
+            pieces = int(self.every)
         else:
-            parts = 7 if self.every > 4 else 4
+            pieces = 7 if self.every > 4 else 4
         # A step takes the line's value at its midpoint, or in a discrete model at its start.
         middle = 0.0 if outline.discrete else 0.5
-        shares = (np.arange(parts) + middle) / parts
-        levels = self.linked(values)
-        between = levels[..., :-1, None] + np.diff(levels)[..., None] * shares
+        fractions = (np.arange(pieces) + middle) / pieces
+        levels = self.link(values)
+        between = levels[..., :-1, None] + np.diff(levels)[..., None] * fractions
         rows = np.concatenate([between.reshape(*values.shape[:-1], -1), levels[..., -1:]], axis=-1)
-        times = self.start + self.every * np.arange(rows.shape[-1]) / parts
-        return Schedule([self.name], times, self.unlinked(rows)[..., None])
+        times = self.start + self.every * np.arange(rows.shape[-1]) / pieces
+        return Schedule([self.name], times, self.inverse_link(rows)[..., None])
 
     def walked_on(self, values: Vector, step_sd: Vector, size: int, bounds: Any, seed: int) -> Vector:
         """Return `values`, of shape (draws, knots), continued by the random walk to `size` knots.
@@ -78,20 +78,20 @@ class Knots(NamedTuple):
         The walk is reflected at the parameter's `bounds`. The first new knots do not depend on how many there
         are.
         """
-        low, high = self._linked_bounds(bounds)
-        levels = [self.linked(values[:, -1])]
+        low, high = self._bounds_on_link_scale(bounds)
+        levels = [self.link(values[:, -1])]
         generator = np.random.default_rng([seed, 1])
         for _ in range(size - self.size):
             level = levels[-1] + step_sd * generator.normal(size=len(values))
             level = np.where(level > high, 2 * high - level, np.where(level < low, 2 * low - level, level))
             levels.append(np.clip(level, low, high))
-        return np.column_stack([values, *map(self.unlinked, levels[1:])])
+        return np.column_stack([values, *map(self.inverse_link, levels[1:])])
 
     @np.errstate(divide="ignore")
-    def _linked_bounds(self, bounds: Any) -> Vector:
+    def _bounds_on_link_scale(self, bounds: Any) -> Vector:
         """Return the lower and upper bounds on the walk's scale, as finite numbers."""
         ends = np.array(bounds or [-np.inf, np.inf], dtype=float)
-        return np.clip(self.linked(ends if self.is_signed else np.maximum(ends, 0.0)), -1e300, 1e300)
+        return np.clip(self.link(ends if self.is_signed else np.maximum(ends, 0.0)), -1e300, 1e300)
 
 
 def knot_in(title: str) -> tuple[str, float] | None:
@@ -106,4 +106,5 @@ def knot_in(title: str) -> tuple[str, float] | None:
 
 
 def is_step_title(title: str) -> bool:
+    """Return whether this is the title of the walk's standard deviation."""
     return bool(_STEP.fullmatch(title))

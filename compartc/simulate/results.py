@@ -11,7 +11,7 @@ from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, Interrupted, error
 from compartc.simulate.batches import Job, TaskResult
 from compartc.simulate.dispatch import Workers, drive
-from compartc.simulate.ensemble import BatchCollector, Ensemble, RowsJob
+from compartc.simulate.ensemble import ColumnCollector, Ensemble, RowsJob
 from compartc.simulate.options import RunOptions
 from compartc.simulate.times import MOST_VALUES
 from compartc.simulate.trajectory import Trajectory, Vector, find_column, part_of
@@ -56,14 +56,14 @@ def _stored_column(outline: Outline | None, columns: dict[str, Vector], name: st
 
 
 def gather(
-    ensemble: Ensemble, job: Job, where: Workers, homes: dict[str, Vector] | None = None
-) -> BatchCollector:
+    ensemble: Ensemble, job: Job, where: Workers, shared: dict[str, Vector] | None = None
+) -> ColumnCollector:
     """Do the job for every member, and return the columns. On Ctrl-C, return those that were finished."""
-    gathered = BatchCollector(ensemble.size, homes)
+    gathered = ColumnCollector(ensemble.size, shared)
 
-    def consume(batch: TaskResult) -> None:
-        ensemble.note(batch)
-        gathered.add(batch)
+    def consume(result: TaskResult) -> None:
+        ensemble.note(result)
+        gathered.add(result)
 
     try:
         drive([ensemble.part(job)], where, consume)
@@ -82,14 +82,14 @@ def trajectories(ensemble: Ensemble, where: Workers) -> EnsembleResults:
     if count > 2 * MOST_VALUES:
         hint = 'ask for `summaries`, such as `["peak(I)"]`, or give fewer `times`'
         raise error("E505", f"the trajectories would take {count * 8e-9:,.0f} GB", hint)
-    job.home = np.empty((ensemble.size, len(job.times), job.solver.columns))
-    gathered = gather(ensemble, job, where, {"rows": job.home})
-    whole = TaskResult(0, gathered.columns, gathered.outcomes, {}, {})
-    outputs = functools.cache(lambda: job.outputs(whole))
+    job.shared_rows = np.empty((ensemble.size, len(job.times), job.solver.columns))
+    gathered = gather(ensemble, job, where, {"rows": job.shared_rows})
+    all_members = TaskResult(0, gathered.columns, gathered.outcomes, {}, {})
+    outputs = functools.cache(lambda: job.outputs(all_members))
     # Outputs that can give no warning wait until they are read.
     if job.model.reproduction_numbers or outline.has_partial_outputs:
-        job.check_finite(whole, outputs())
-        ensemble.outcomes.add_doubts(whole)
+        job.check_finite(all_members, outputs())
+        ensemble.outcomes.add_doubts(all_members)
 
     def column(name: str) -> Vector:
         whole, stratum = find_column(outline, name)

@@ -58,7 +58,7 @@ _STEPS_BEFORE_COMPILING = {"continuous": 20_000, "discrete": 100_000}
 
 
 @contextlib.contextmanager
-def _noting_steps() -> Iterator[list[float]]:
+def _recording_steps() -> Iterator[list[float]]:
     """Yield a list that gains the end time of each step that runs in plain Python take meanwhile."""
     ends: list[float] = []
     token = STEP_ENDS.set(ends)
@@ -86,7 +86,7 @@ class Runner:
         self.program, self.outline = program, program.outline
         self.settable = Settable(program.outline)
         self._compartments = frozenset(self.outline.compartments)
-        self._apart_from_p = self._compartments | {SCHEDULE}
+        self._not_in_p = self._compartments | {SCHEDULE}
         self._variants: dict[str, Runner] = {}
         self._defaults: tuple[Vector, Vector] | None = None
         self._choice = BackendChoice(program)
@@ -129,7 +129,7 @@ class Runner:
         """Return the start, and the end of each step of a run up to `end`. Each stop is among them."""
         module, solver, _ = self.program.compiled("numpy")
         settings = solver_settings(self.outline, options)
-        with _noting_steps() as ends, contextlib.suppress(SimulationError):
+        with _recording_steps() as ends, contextlib.suppress(SimulationError):
             p, y0 = self.start(module, values)
             solver.solve(np.array([end]), with_table(p, values), y0, *settings)
         return np.unique([self.outline.start, *ends, end])
@@ -162,7 +162,7 @@ class Runner:
     def solve_members(
         self, times: Vector, task: Task, options: RunOptions, halt: Any, rows: Vector | None
     ) -> TaskResult:
-        """Solve a task, and return a batch with the columns `rows`, `p` and `y0`.
+        """Solve a task, and return a result with the columns `rows`, `p` and `y0`.
 
         `rows` is an array of shape (members, times, columns) to write into, or None for a new one. Setting
         `halt[0]` stops stochastic runs. Only a stochastic method may leave the back end as `auto`.
@@ -237,7 +237,7 @@ class Runner:
         """
         if not values and self._defaults and members is None:
             return self._defaults
-        p = module.parameters(**{x: value for x, value in values.items() if x not in self._apart_from_p})
+        p = module.parameters(**{x: value for x, value in values.items() if x not in self._not_in_p})
         y0 = module.initial_state(p)
         if members is not None and p.ndim == 1:
             p, y0 = np.tile(p, (members, 1)), np.tile(y0, (members, 1))
@@ -267,7 +267,7 @@ class Runner:
         p, y0 = self.start(compiled.module, values)
         try:
             if backend == "numpy":
-                with _noting_steps() as ends:
+                with _recording_steps() as ends:
                     rows, doubts = compiled.solver.solve(times, with_table(p, values), y0, *settings, *budget)
                 self._choice.count_work(len(ends), len(y0))
             else:
@@ -319,9 +319,9 @@ class Runner:
         numbers: dict[str, Vector] = {}
         doubts = []
         if model.reproduction_numbers:
-            of_all, doubted = self.reproduction_numbers(model, times, rows[None], p[None], y0[None])
-            numbers = {kind: x[0] for kind, x in of_all.items()}
-            doubts = [doubt for doubt, _ in doubted]
+            by_member, warned = self.reproduction_numbers(model, times, rows[None], p[None], y0[None])
+            numbers = {kind: x[0] for kind, x in by_member.items()}
+            doubts = [doubt for doubt, _ in warned]
         outputs = model.outputs(times, rows.T, p, numbers) if self.outline.outputs else ()
         columns = []
         for name, output in zip(self.outline.outputs, outputs, strict=True):

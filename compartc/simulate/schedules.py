@@ -14,6 +14,7 @@ from compartc.model.shadows import SCHEDULE, row_names
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
 
+# The time of the row after the last.
 _NEVER = 1e300
 
 
@@ -29,7 +30,8 @@ class Schedule(NamedTuple):
 
     def at(self, times: Vector) -> Vector:
         """Return the row that holds at each of `times`."""
-        return self.values[..., np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0), :]
+        rows = np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0)
+        return self.values[..., rows, :]
 
 
 def columns_of(schedules: Iterable[Schedule]) -> list[str]:
@@ -48,13 +50,16 @@ def acting_times(outline: Outline, times: Vector) -> Vector:
 
 
 def as_values(outline: Outline, schedules: Sequence[Schedule]) -> Values:
-    """Return the values that give a run these schedules: one merged table, and its first row by name."""
+    """Return the values that give a run these schedules: one merged table, and its first row by name.
+
+    The table has the shape (rows, 1 + columns), perhaps after an axis of members.
+    """
     times = np.maximum(np.concatenate([[outline.start], *(x.times for x in schedules)]), outline.start)
-    # Times that are closer than `slack` count as one.
-    slack = 1e-9 * outline.step if outline.discrete else 1e-12 * np.abs(times).max()
+    # Times that are closer than `tolerance` count as one.
+    tolerance = 1e-9 * outline.step if outline.discrete else 1e-12 * np.abs(times).max()
     times = acting_times(outline, times)
-    times = times[np.append(True, np.diff(times) > slack)]
-    columns = [column for x in schedules for column in np.moveaxis(x.at(times + slack), -1, 0)]
+    times = times[np.append(True, np.diff(times) > tolerance)]
+    columns = [column for x in schedules for column in np.moveaxis(x.at(times + tolerance), -1, 0)]
     table = np.stack(np.broadcast_arrays(np.append(times[1:], _NEVER), *columns), axis=-1)
     return {SCHEDULE: table, **frozen_at({SCHEDULE: table}, outline.start)}
 
