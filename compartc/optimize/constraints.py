@@ -34,12 +34,14 @@ class Constraint(NamedTuple):
         return {1: "at most", -1: "at least", 0: "exactly"}[int(self.sign)]
 
 
-def _limits(text: str, formula: ex.Expr) -> Iterator[Constraint]:
+def _split_constraint(text: str, formula: ex.Expr) -> Iterator[Constraint]:
     """Yield the constraints that a condition stands for: one for each part of an `and`."""
     if isinstance(formula, ex.And):
-        yield from (limit for part in formula.operands for limit in _limits(show(part), part))
+        yield from (
+            constraint for part in formula.operands for constraint in _split_constraint(show(part), part)
+        )
     elif isinstance(formula, ex.Compare) and formula.relation == "!=":
-        raise by_chance(text)
+        raise unreachable_constraint(text)
     elif isinstance(formula, ex.Compare):
         left, right = formula.operands
         sign = {"<": 1.0, ">": -1.0, "=": 0.0}[formula.relation[0]]
@@ -67,12 +69,12 @@ def objective_of(minimize: str | None, maximize: str | None) -> str:
     return minimize or maximize or ""
 
 
-def read_limits(graph: Graph, constraints: Sequence[str]) -> list[Constraint]:
+def read_constraints(graph: Graph, subject_to: Sequence[str]) -> list[Constraint]:
     """Parse and check the constraints. One that is joined by `and` gives several."""
-    return [x for text in constraints for x in _limits(text, graph.meant(read_measure(graph, text)))]
+    return [x for text in subject_to for x in _split_constraint(text, graph.meant(read_measure(graph, text)))]
 
 
-def by_chance(text: str) -> CompartcError:
+def unreachable_constraint(text: str) -> CompartcError:
     """Return the error for a constraint, such as `!=`, that a numerical search cannot aim at."""
     return error(
         "E505", f"the constraint `{text}` could hold only by chance", "write `<=` or `>=`, or a narrow band"

@@ -1,8 +1,7 @@
 """The best values of some parameters, under constraints. Every answer is a point that was run.
 
-The search works in the unit cube: a point's `shares` say how far along its range each parameter is. A trial
-is a point that was run, known by its index. A limit is a constraint, and its sides are its left and right
-values.
+The search works in the unit cube: a point's `unit_points` say how far along its range each parameter is. A
+trial is a point that was run, known by its index. A constraint's sides are its left and right values.
 """
 
 import contextlib
@@ -21,7 +20,7 @@ from compartc.diagnostics.options import option
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.language.printer import show
 from compartc.model.capabilities import Operation, require
-from compartc.optimize.constraints import by_chance, read_limits
+from compartc.optimize.constraints import read_constraints, unreachable_constraint
 from compartc.progress import Progress
 from compartc.simulate.arguments import check_count, to_number
 from compartc.simulate.basis import Basis
@@ -44,11 +43,11 @@ _INTERVAL_LEVELS = (0.025, 0.975)
 class EvaluatedPoints:
     """Every point that was run.
 
-    The shapes are (trials, parameters) for `shares`, (trials,) for `objective`, and (trials, limits, 2) for
-    `sides`.
+    The shapes are (trials, parameters) for `unit_points`, (trials,) for `objective`, and (trials,
+    constraints, 2) for `sides`.
     """
 
-    shares: Vector
+    unit_points: Vector
     objective: Vector
     sides: Vector
 
@@ -66,7 +65,7 @@ class Optimiser:
         question: Experiment,
         vary: Vary,
         is_maximised: bool,
-        constraints: Sequence[str],
+        subject_to: Sequence[str],
         seed: Any,
         certainty: Any = None,
     ) -> None:
@@ -79,7 +78,7 @@ class Optimiser:
         self.scenario = options.scenario
         self.varied = ranges_to_search(self._runner.settable, vary, "an optimum")
         self.draws = question.draws
-        self.certainty = _checked_certainty(certainty, question.draws, constraints)
+        self.certainty = _checked_certainty(certainty, question.draws, subject_to)
         drawn = {*members_in(self.outline, self._base)}
         self._basis = Basis(
             self._runner, self.scenario, {x: v for x, v in self._base.items() if x not in drawn}
@@ -87,12 +86,14 @@ class Optimiser:
         self._cautions = question.warnings([self.scenario], self.varied)
         self.is_maximised = is_maximised
         self._seed = check_count("seed", seed, least=0)
-        self.limits = read_limits(graph, constraints)
-        for limit in self.limits:
-            if not limit.sign:
-                raise by_chance(limit.text)
+        self.constraints = read_constraints(graph, subject_to)
+        for constraint in self.constraints:
+            if not constraint.sign:
+                raise unreachable_constraint(constraint.text)
         formulas = {self.objective: read_measure(graph, self.objective)}
-        self._sides = [side for limit in self.limits for side in (limit.left, limit.right)]
+        self._sides = [
+            side for constraint in self.constraints for side in (constraint.left, constraint.right)
+        ]
         formulas |= {show(side): side for side in self._sides}
         at = None if question.at is None else to_number(question.at, option("at"), self.outline)
         self._job = SummariesJob(self._runner, formulas, options.for_many_runs(), at)
@@ -100,48 +101,48 @@ class Optimiser:
         self._outcomes = Outcomes()
         self._known: dict[bytes, int] = {}  # the index of the trial at each point
         self.trials = EvaluatedPoints(
-            np.empty((0, len(self.varied))), np.empty(0), np.empty((0, len(self.limits), 2))
+            np.empty((0, len(self.varied))), np.empty(0), np.empty((0, len(self.constraints), 2))
         )
-        self._scales = np.ones(1 + len(self.limits))
+        self._scales = np.ones(1 + len(self.constraints))
         self._batch_size = (
             max(_MOST_AT_ONCE // (self._job.width * (self.draws or 1)), 1) if self.draws else _MOST_AT_ONCE
         )
         self._search()
 
-    def _solved(self, first: int, shares: Vector) -> TaskResult:
+    def _solve(self, first: int, unit_points: Vector) -> TaskResult:
         """Run the model at each point with each draw, numbering the runs from `first`."""
         each = self.draws or 1
-        base = some_members(self.outline, self._base, np.arange(len(shares) * each) % each)
-        shares = np.repeat(shares, each, axis=0)
-        points = {item.name: item.at(column) for item, column in zip(self.varied, shares.T, strict=True)}
-        return self._job(Task(first, len(shares), self._runner.settable.for_each(points, base)))
+        base = some_members(self.outline, self._base, np.arange(len(unit_points) * each) % each)
+        unit_points = np.repeat(unit_points, each, axis=0)
+        points = {item.name: item.at(column) for item, column in zip(self.varied, unit_points.T, strict=True)}
+        return self._job(Task(first, len(unit_points), self._runner.settable.for_each(points, base)))
 
-    def _measured(self, first: int, shares: Vector) -> tuple[Vector, Vector]:
-        """Return the objective, (points, draws), and the sides, (points, draws, limits, 2)."""
+    def _measure(self, first: int, unit_points: Vector) -> tuple[Vector, Vector]:
+        """Return the objective, (points, draws), and the sides, (points, draws, constraints, 2)."""
         each = self.draws or 1
-        batch = self._solved(first * each, shares)
+        batch = self._solve(first * each, unit_points)
         self._outcomes.add(batch._replace(doubts={}))  # only those of the answer matter
         sides = np.transpose([batch.columns[show(side)] for side in self._sides])
         objective = batch.columns[self.objective].reshape(-1, each)
-        return objective, sides.reshape(len(shares), each, len(self.limits), 2)
+        return objective, sides.reshape(len(unit_points), each, len(self.constraints), 2)
 
-    def _over_draws(self, first: int, shares: Vector) -> tuple[Vector, Vector]:
-        """Return each point's mean objective, and each limit's sides in its deciding draw.
+    def _over_draws(self, first: int, unit_points: Vector) -> tuple[Vector, Vector]:
+        """Return each point's mean objective, and each constraint's sides in its deciding draw.
 
-        That is the draw at the `certainty` quantile of the limit's violation.
+        That is the draw at the `certainty` quantile of the constraint's violation.
         """
-        objective, sides = self._measured(first, shares)
+        objective, sides = self._measure(first, unit_points)
         with np.errstate(all="ignore"):
-            excess = (sides[..., 0] - sides[..., 1]) * [limit.sign for limit in self.limits]
+            excess = (sides[..., 0] - sides[..., 1]) * [constraint.sign for constraint in self.constraints]
         deciding = np.argsort(excess, axis=1)[:, [math.ceil(self.certainty * excess.shape[1] - 1e-9) - 1]]
         return objective.mean(axis=1), np.take_along_axis(sides, deciding[..., None], axis=1)[:, 0]
 
-    def _run(self, shares: Vector) -> Any:
+    def _run(self, unit_points: Vector) -> Any:
         """Run those of these points that are new, and return the index of each among the trials."""
-        shares, trials = np.clip(shares, 0, 1), self.trials
-        fresh = {row.tobytes(): row for row in shares if row.tobytes() not in self._known}
+        unit_points, trials = np.clip(unit_points, 0, 1), self.trials
+        fresh = {row.tobytes(): row for row in unit_points if row.tobytes() not in self._known}
         if fresh:
-            first, rows = len(trials.shares), np.array(list(fresh.values()))
+            first, rows = len(trials.unit_points), np.array(list(fresh.values()))
             parts = []
             with contextlib.closing(Progress(len(rows), "points of this round")) as progress:
                 for k in range(0, len(rows), self._batch_size):
@@ -150,27 +151,29 @@ class Optimiser:
             objective, sides = map(np.concatenate, zip(*parts, strict=True))
             self._known |= {key: first + k for k, key in enumerate(fresh)}
             self.trials = EvaluatedPoints(
-                np.concatenate([trials.shares, rows]),
+                np.concatenate([trials.unit_points, rows]),
                 np.concatenate([trials.objective, objective]),
                 np.concatenate([trials.sides, sides]),
             )
-        return np.array([self._known[row.tobytes()] for row in shares], dtype=int)
+        return np.array([self._known[row.tobytes()] for row in unit_points], dtype=int)
 
     def _scaled(self, positions: Any = slice(None)) -> Vector:
-        """Return a row for each trial: the cost to minimise, then each limit's violation.
+        """Return a row for each trial: the cost to minimise, then each constraint's violation.
 
         Each column is divided by its spread in the survey. NaN means that there is no value.
         """
-        sides, signs = self.trials.sides[positions], [limit.sign for limit in self.limits]
+        sides, signs = self.trials.sides[positions], [constraint.sign for constraint in self.constraints]
         with np.errstate(all="ignore"):
             cost = self.trials.objective[positions] * (-1 if self.is_maximised else 1)
             return np.column_stack([cost, (sides[..., 0] - sides[..., 1]) * signs]) / self._scales
 
     @property
     def are_feasible(self) -> Any:
-        """Return, for each trial, whether it meets every limit and has a finite objective."""
+        """Return, for each trial, whether it meets every constraint and has a finite objective."""
         scaled = self._scaled()
-        holds = np.where([limit.is_strict for limit in self.limits], scaled[:, 1:] < 0, scaled[:, 1:] <= 0)
+        holds = np.where(
+            [constraint.is_strict for constraint in self.constraints], scaled[:, 1:] < 0, scaled[:, 1:] <= 0
+        )
         return holds.all(axis=1) & np.isfinite(scaled[:, 0])
 
     @property
@@ -198,35 +201,36 @@ class Optimiser:
             if count == 1:
                 for zoom in range(_ZOOMS):
                     self._run(
-                        self.trials.shares[self.best] + np.linspace(-1, 1, 17)[:, None] / _SURVEYED / 8**zoom
+                        self.trials.unit_points[self.best]
+                        + np.linspace(-1, 1, 17)[:, None] / _SURVEYED / 8**zoom
                     )
             else:
                 self._evolve()
                 self._polish()
 
-    def _at(self, shares: Vector) -> Vector:
+    def _finite_scaled(self, unit_points: Vector) -> Vector:
         """Return the rows of `_scaled` at these points, with 1e30 in place of what is not finite."""
         return np.nan_to_num(
-            self._scaled(self._run(np.atleast_2d(shares))), nan=1e30, posinf=1e30, neginf=1e30
+            self._scaled(self._run(np.atleast_2d(unit_points))), nan=1e30, posinf=1e30, neginf=1e30
         )
 
     def _evolve(self) -> None:
         """Run differential evolution from the best trials. Jumps in the objective do it no harm."""
-        scaled = self._at(self.trials.shares)
+        scaled = self._finite_scaled(self.trials.unit_points)
         order = np.lexsort([scaled[:, 0], np.maximum(scaled[:, 1:], 0).sum(axis=1)])
-        limits = optimize.NonlinearConstraint(
-            lambda x: self._at(x.T)[:, 1:].T.reshape(-1, *x.shape[1:]), -np.inf, 0
+        constraints = optimize.NonlinearConstraint(
+            lambda x: self._finite_scaled(x.T)[:, 1:].T.reshape(-1, *x.shape[1:]), -np.inf, 0
         )
         optimize.differential_evolution(
-            lambda x: self._at(x.T)[:, 0] if x.size else np.empty(0),
+            lambda x: self._finite_scaled(x.T)[:, 0] if x.size else np.empty(0),
             [(0, 1)] * len(self.varied),
             strategy="rand1bin",
             maxiter=_GENERATIONS,
             tol=0,
             atol=1e-6,
             recombination=0.9,
-            init=self.trials.shares[order[: 16 * max(len(self.varied), 3)]],
-            constraints=[limits] if self.limits else (),
+            init=self.trials.unit_points[order[: 16 * max(len(self.varied), 3)]],
+            constraints=[constraints] if self.constraints else (),
             polish=False,
             updating="deferred",
             vectorized=True,
@@ -235,24 +239,28 @@ class Optimiser:
 
     def _polish(self) -> None:
         """Run SLSQP from the best trial. Where all is smooth, that adds the last digits."""
-        start, unit = self.trials.shares[self.best], _DIFFERENCE_STEP * np.eye(len(self.varied))
+        start, unit = self.trials.unit_points[self.best], _DIFFERENCE_STEP * np.eye(len(self.varied))
 
         def jacobian(x: Vector) -> Vector:
             up, down = np.minimum(x + unit, 1), np.maximum(x - unit, 0)
-            above, below = np.split(self._at(np.vstack([up, down])), 2)
+            above, below = np.split(self._finite_scaled(np.vstack([up, down])), 2)
             return (above - below).T / (up - down).diagonal()
 
-        limits = {"type": "ineq", "fun": lambda x: -self._at(x)[0, 1:], "jac": lambda x: -jacobian(x)[1:]}
+        constraints = {
+            "type": "ineq",
+            "fun": lambda x: -self._finite_scaled(x)[0, 1:],
+            "jac": lambda x: -jacobian(x)[1:],
+        }
         end = optimize.minimize(
-            lambda x: self._at(x)[0, 0],
+            lambda x: self._finite_scaled(x)[0, 0],
             start,
             method="SLSQP",
             jac=lambda x: jacobian(x)[0].copy(),
             bounds=[(0, 1)] * len(start),
-            constraints=[limits] if self.limits else (),
+            constraints=[constraints] if self.constraints else (),
             options={"ftol": 1e-13, "maxiter": 60},
         ).x
-        # It may end just outside a limit, so also try points on the way back to the start.
+        # It may end just outside a constraint, so also try points on the way back to the start.
         self._run(np.nan_to_num(end + (start - end) * np.append(0, np.geomspace(1e-7, 1, 15))[:, None]))
 
     @property
@@ -263,36 +271,36 @@ class Optimiser:
         """Return the value of each varied parameter in a trial."""
         return {
             item.name: float(item.at(x))
-            for item, x in zip(self.varied, self.trials.shares[trial], strict=True)
+            for item, x in zip(self.varied, self.trials.unit_points[trial], strict=True)
         }
 
     def _point(self, trial: int) -> str:
         return ", ".join(f"{name} = {value:.6g}" for name, value in self.values(trial).items())
 
-    def constraints(self) -> list[dict[str, Any]]:
+    def constraint_records(self) -> list[dict[str, Any]]:
         """Return a record for each constraint at the best trial.
 
         A constraint binds if a step of a ten-thousandth of a range would break it.
         """
         best, count = self.best, len(self.varied)
         excess = self._scaled(
-            self._run(self.trials.shares[best] + 1e-4 * np.vstack([np.eye(count), -np.eye(count)]))
+            self._run(self.trials.unit_points[best] + 1e-4 * np.vstack([np.eye(count), -np.eye(count)]))
         )[:, 1:]
         rows = zip(
-            self.limits,
+            self.constraints,
             self.trials.sides[best].tolist(),
             np.ravel((excess > 0).any(axis=0)).tolist(),
             strict=True,
         )
         found = [
-            {"constraint": x.text, "value": value, "limit": limit, "binds": binds}
-            for x, (value, limit), binds in rows
+            {"constraint": x.text, "value": value, "limit": right, "binds": binds}
+            for x, (value, right), binds in rows
         ]
         if not self.draws:
             return found
-        for k, limit in enumerate(self.limits):
+        for k, constraint in enumerate(self.constraints):
             left, right = self._at_best[1][:, k].T
-            holds = (np.less if limit.is_strict else np.less_equal)(limit.sign * (left - right), 0)
+            holds = (np.less if constraint.is_strict else np.less_equal)(constraint.sign * (left - right), 0)
             found[k] |= {
                 "interval": np.quantile(left, _INTERVAL_LEVELS).tolist(),
                 "probability": float(holds.mean()),
@@ -301,8 +309,8 @@ class Optimiser:
 
     @functools.cached_property
     def _at_best(self) -> tuple[Vector, Vector]:
-        """Return the objective, (draws,), and the sides, (draws, limits, 2), at the best trial."""
-        objective, sides = self._measured(self.best, self.trials.shares[[self.best]])
+        """Return the objective, (draws,), and the sides, (draws, constraints, 2), at the best trial."""
+        objective, sides = self._measure(self.best, self.trials.unit_points[[self.best]])
         return objective[0], sides[0]
 
     def refusal(self) -> list[Diagnostic]:
@@ -313,12 +321,12 @@ class Optimiser:
                 Diagnostic("E601", f"`{self.objective}` has no value anywhere in these ranges"),
                 *self.warnings(),
             ]
-        rows = zip(self.limits, self.trials.sides[best], self._scaled([best])[0, 1:], strict=True)
+        rows = zip(self.constraints, self.trials.sides[best], self._scaled([best])[0, 1:], strict=True)
         broken = ", ".join(
             f"`{x.subject}` is {a:.6g} against {b:.6g}" for x, (a, b), excess in rows if not excess < 0
         )
         message = (
-            f"nothing feasible was found in {len(self.trials.shares):,} runs; the "
+            f"nothing feasible was found in {len(self.trials.unit_points):,} runs; the "
             f"nearest is {self._point(best)}, where {broken}"
         )
         return [Diagnostic("E602", message, "loosen a constraint, or widen the ranges"), *self.warnings()]
@@ -329,7 +337,7 @@ class Optimiser:
         found += self._outcomes.warnings(
             lambda k: f"the one with {self._point(k // (self.draws or 1))}", "runs"
         )
-        found += [x.diagnostic for x in self._solved(0, self.trials.shares[[self.best]]).doubts.values()]
+        found += [x.diagnostic for x in self._solve(0, self.trials.unit_points[[self.best]]).doubts.values()]
         values = self.trials.objective[self.are_feasible]
         if len(values) > 1 and np.ptp(values) <= 1e-9 * np.abs(values).max():
             message = (
@@ -345,7 +353,7 @@ class Optimiser:
 
     def heading(self) -> dict[str, Any]:
         """Return the result as a dictionary for JSON."""
-        constraints, best, is_feasible = self.constraints(), self.best, self.is_feasible
+        constraints, best, is_feasible = self.constraint_records(), self.best, self.is_feasible
         file = self._basis.heading(self.values(best))
         return {
             "model": self.outline.name,
@@ -365,11 +373,11 @@ class Optimiser:
         }
 
 
-def _checked_certainty(given: Any, draws: int, constraints: Sequence[str]) -> float:
+def _checked_certainty(given: Any, draws: int, subject_to: Sequence[str]) -> float:
     """Return the share of the draws in which each constraint must hold."""
     if given is None:
         return _CERTAINTY
-    if not (draws and constraints):
+    if not (draws and subject_to):
         raise error(
             "E505",
             f"{option('certainty')} is for constraints over draws",

@@ -28,18 +28,18 @@ def optimality_note(solved: ControlSolution) -> Passage:
             ("This is the best schedule that the search found. It is not shown to be an optimum.",),
             ("The numbers are those of a run of the schedule.",),
         ]
-    plan = solved.plan
+    result = solved.result
     size = solved.search.size(solved.outcome.objective)
-    others = sorted({float(f"{x:.4g}") for x in plan.ends if abs(x - plan.ends[0]) > 1e-3 * size})
-    reached = sum(abs(x - plan.ends[0]) <= 1e-3 * size for x in plan.ends)
-    guesses: Sentence = (f"This optimum is local: {reached} of {plan.guesses} first guesses led to it",)
+    others = sorted({float(f"{x:.4g}") for x in result.ends if abs(x - result.ends[0]) > 1e-3 * size})
+    reached = sum(abs(x - result.ends[0]) <= 1e-3 * size for x in result.ends)
+    guesses: Sentence = (f"This optimum is local: {reached} of {result.guesses} first guesses led to it",)
     if others:
         guesses += (", and others to ", *series(others))
     grid = "The numbers are those of a run of the schedule."
-    if not solved.dynamics.is_discrete and math.isfinite(plan.change):
+    if not solved.dynamics.is_discrete and math.isfinite(result.change):
         grid += (
             f" The grid has {solved.intervals:,} intervals; its last refinement moved the objective by "
-            f"{100 * plan.change:.1g}%."
+            f"{100 * result.change:.1g}%."
         )
     return [(*guesses, "."), (grid,)]
 
@@ -142,9 +142,9 @@ def conditions(solved: ControlSolution) -> Passage:
 def _multipliers(solved: ControlSolution) -> Iterator[Sentence]:
     """Yield a sentence on the Lagrange multiplier of each constraint, and of each peak."""
     derived, dynamics = solved.conditions, solved.dynamics
-    for name, limit, value, row in zip(
-        derived.limit_names,
-        solved.problem.limits,
+    for name, constraint, value, row in zip(
+        derived.constraint_multiplier_names,
+        solved.problem.constraints,
         solved.checked.multipliers,
         solved.constraints(),
         strict=True,
@@ -152,8 +152,9 @@ def _multipliers(solved: ControlSolution) -> Iterator[Sentence]:
         worth = float(f"{value:.5g}") if row["binds"] else 0.0
         yield (
             ex.Compare((ex.Name(name), ex.exact(worth)), "==") if solved.has_adjoints else ex.Name(name),
-            f" is the multiplier of `{limit.text}`: what the objective gains for each unit by which that is "
-            + ("loosened." if limit.sign else "raised."),
+            f" is the multiplier of `{constraint.text}`: "
+            + "what the objective gains for each unit by which that is "
+            + ("loosened." if constraint.sign else "raised."),
         )
     for k, name in derived.peak_names.items():
         yield (

@@ -63,8 +63,8 @@ def test_nor_does_a_report_or_a_plot(cli, tmp_path, stalling):
 
 
 @pytest.mark.parametrize("limit", [(), "integral(u) <= 0.5"], ids=["free", "budget"])
-def test_shooting_finds_what_collocation_would_have(limit, request):
-    model, problem = compartc.loads(VACCINATION), {"minimize": AIM, "subject_to": limit, "every": 20}
+def test_shooting_finds_what_collocation_would_have(constraint, request):
+    model, problem = compartc.loads(VACCINATION), {"minimize": AIM, "subject_to": constraint, "every": 20}
     right = model.control("u", **problem).objective
     request.getfixturevalue("stalling")
     with pytest.warns(compartc.CompartcWarning, match="did not converge"):
@@ -105,10 +105,15 @@ def test_an_optimiser_that_solved_another_problem_is_found_out(monkeypatch):
 
 @pytest.mark.slow
 def test_a_tumour_that_collapses_in_an_instant():
-    model, aim = compartc.load(FAULTS / "control_scales.comp"), "integral(X - Y + Z - 1e8 * v)"
+    model, objective_text = compartc.load(FAULTS / "control_scales.comp"), "integral(X - Y + Z - 1e8 * v)"
     with pytest.warns(compartc.CompartcWarning, match="is withheld"):
-        found = model.control("v", maximize=aim)
-    assert found.objective > model.sweep(aim, schedule=FAULTS / "control_better.csv")[aim][0]
+        found = model.control("v", maximize=objective_text)
+    assert (
+        found.objective
+        > model.sweep(objective_text, schedule=FAULTS / "control_better.csv")[objective_text][0]
+    )
     # SciPy, with the dose on from t = 109.9 to 343.0
     assert found.objective == pytest.approx(-1.02256e11, rel=5e-4)
-    assert model.sweep(aim, schedule=found)[aim][0] == pytest.approx(found.objective, rel=1e-6)
+    assert model.sweep(objective_text, schedule=found)[objective_text][0] == pytest.approx(
+        found.objective, rel=1e-6
+    )

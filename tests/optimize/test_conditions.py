@@ -66,13 +66,14 @@ def test_adjoints_pass_through_events_and_kinks(clock):
     spec = VACCINATION.replace("to 100", f"to 60{clock}").replace(
         "@ 0.1", ": min(0.1 * I, 0.012 + 0.02 * sqrt(I)) + 0.01 * I * exp(-abs(S - 2))"
     )
-    model, aim = (
+    model, objective_text = (
         compartc.loads(spec + "at 0 every 25: S -> I : 0.1 * S^2"),
         "integral(I + 50 * u^2) + value(I, 25) * final(S)",
     )
-    found = model.control("u", minimize=aim, every=15)
+    found = model.control("u", minimize=objective_text, every=15)
     slopes = [
-        np.diff(model.sweep(aim, {x: [y - 1e-4, y + 1e-4]}, schedule=found)[aim])[0] / 2e-4
+        np.diff(model.sweep(objective_text, {x: [y - 1e-4, y + 1e-4]}, schedule=found)[objective_text])[0]
+        / 2e-4
         for x, y in (("S", 0.99), ("I", 0.01))
     ]
     assert list(found.pontryagin["initial_adjoints"].values()) == pytest.approx(slopes, rel=5e-3)
@@ -85,7 +86,7 @@ def test_the_residual_notices_a_wrong_equation():
     assert found.residual < 1e-7
     adjoints = found.conditions.adjoints
     adjoints["S"] = adjoints["S"].operands[0]
-    assert check(found.conditions, found.plan.solution, found.search.bounds).gap > 1e-2
+    assert check(found.conditions, found.result.solution, found.search.bounds).gap > 1e-2
 
 
 def test_a_multiplier_is_the_worth_of_its_limit():

@@ -27,17 +27,17 @@ class ConditionsCheck(NamedTuple):
 
 def check(conditions: OptimalityConditions, solution: MeshSolution, bounds: Vector) -> ConditionsCheck:
     """Integrate the adjoints backwards by the adjoint of the collocation method, and return the check."""
-    grid, w, multipliers = solution.level.grid, solution.answer.unknowns, solution.multipliers
-    translator = grid.terms.translator
-    tableau = grid.terms.tableau
-    dynamics = grid.dynamics
-    size = grid.states.shape[1]
+    collocation, w, multipliers = solution.program.collocation, solution.ipopt.unknowns, solution.multipliers
+    translator = collocation.functions.translator
+    tableau = collocation.functions.tableau
+    dynamics = collocation.dynamics
+    size = collocation.states.shape[1]
     symbols = casadi.SX.sym("adjoints", size)
-    limit_multipliers = multipliers[grid.goal_rows[1:]]
-    given: dict[ex.Expr, object] = dict(zip(dynamics.summaries, w[grid.summaries], strict=True))
-    given |= zip(map(ex.Name, conditions.limit_names), limit_multipliers, strict=True)
+    constraint_multipliers = multipliers[collocation.goal_rows[1:]]
+    given: dict[ex.Expr, object] = dict(zip(dynamics.summaries, w[collocation.summaries], strict=True))
+    given |= zip(map(ex.Name, conditions.constraint_multiplier_names), constraint_multipliers, strict=True)
     # `symbols` are the adjoints of the unknowns, some of which are logarithms.
-    terms = grid.terms
+    functions = collocation.functions
     state_adjoints = casadi.SX.sym("own", size)
     given |= zip(
         map(ex.Name, conditions.adjoint_names.values()), casadi.vertsplit(state_adjoints), strict=True
@@ -48,72 +48,79 @@ def check(conditions: OptimalityConditions, solution: MeshSolution, bounds: Vect
 
     def derived(formulas: list[ex.Expr]) -> Any:
         return casadi.substitute(
-            terms.in_unknowns(translator.column(formulas, given)), state_adjoints, symbols / terms.stretch
+            functions.in_unknowns(translator.column(formulas, given)),
+            state_adjoints,
+            symbols / functions.state_slopes,
         )
 
     def evaluated(formulas: object, *arguments: Vector) -> Vector:
         return casadi.Function("derived", inputs, [casadi.densify(formulas)])(*arguments).full()
 
     impulses = _impulses(solution)
-    ends = derived(list(conditions.ends.values())) * terms.stretch
-    last, end_data = grid.states[-1], dynamics.drivers_at(grid.mesh.times[-1:])
-    adjoint = evaluated(ends, w[[*last, *grid.controls[-1]]], end_data, np.zeros(size))[:, 0]
-    rates = grid.blocks["rates"]
+    ends = derived(list(conditions.ends.values())) * functions.state_slopes
+    last, end_data = collocation.states[-1], dynamics.drivers_at(collocation.mesh.times[-1:])
+    adjoint = evaluated(ends, w[[*last, *collocation.controls[-1]]], end_data, np.zeros(size))[:, 0]
+    rates = collocation.blocks["rates"]
     # The rates of the adjoints in reversed time. They are linear: coupling @ adjoints + forcing.
     backward_rates = -derived(
         list(conditions.adjoints.values())
-    ) * terms.stretch - symbols * terms.speeds * casadi.DM(1.0 * terms.are_logs)
+    ) * functions.state_slopes - symbols * functions.unknown_rates * casadi.DM(1.0 * functions.are_logs)
     nodes, stages = (w[rates.reads], rates.data), len(tableau.b)
-    forcing = evaluated(backward_rates, *nodes, np.zeros(size)).T.reshape(len(grid.lengths), stages, size)
+    forcing = evaluated(backward_rates, *nodes, np.zeros(size)).T.reshape(
+        len(collocation.lengths), stages, size
+    )
     coupling = casadi.Function("coupling", inputs[:2], [casadi.jacobian(backward_rates, symbols)])
     mixing = tableau.a.T * tableau.b / tableau.b[:, None]
     at_nodes = np.empty(forcing.shape)
-    at_times = np.empty((len(grid.mesh.times), size))
-    slopes = impulses[grid.controls]
-    for k in reversed(range(len(grid.mesh.times))):
-        if k < len(grid.lengths):
-            h, these = grid.lengths[k], slice(k * stages, (k + 1) * stages)
+    at_times = np.empty((len(collocation.mesh.times), size))
+    slopes = impulses[collocation.controls]
+    for k in reversed(range(len(collocation.mesh.times))):
+        if k < len(collocation.lengths):
+            h, these = collocation.lengths[k], slice(k * stages, (k + 1) * stages)
             matrices = (
                 coupling(*(x[:, these] for x in nodes)).full().reshape(size, stages, size).swapaxes(0, 1)
             )
-            pushes = h * tableau.b[:, None] * forcing[k] + (
-                0 if dynamics.is_discrete else impulses[grid.states[grid.points[k, 1:]]]
+            sources = h * tableau.b[:, None] * forcing[k] + (
+                0 if dynamics.is_discrete else impulses[collocation.states[collocation.points[k, 1:]]]
             )
             system = np.eye(stages * size) - h * np.einsum("ij,jkl->ikjl", mixing, matrices).reshape(
                 stages * size, stages * size
             )
-            at_nodes[k] = np.linalg.solve(system, (adjoint + mixing / tableau.b @ pushes).ravel()).reshape(
+            at_nodes[k] = np.linalg.solve(system, (adjoint + mixing / tableau.b @ sources).ravel()).reshape(
                 stages, size
             )
             adjoint = (
-                adjoint + pushes.sum(axis=0) + h * np.einsum("j,jkl,jl->k", tableau.b, matrices, at_nodes[k])
+                adjoint + sources.sum(axis=0) + h * np.einsum("j,jkl,jl->k", tableau.b, matrices, at_nodes[k])
             )
         at_times[k] = adjoint
-        point = grid.at[k]
-        for j in np.flatnonzero(grid.jump_positions == k)[::-1]:
-            jump, piece = dynamics.jumps[j], grid.pieces[k]
-            before = w[[*grid.states[point - 1], *grid.controls[piece]]]
-            jacobian = grid.terms.actions[jump.action].jacobian(before, jump.drivers).full()
-            pulled = (adjoint + impulses[grid.states[point]]) @ jacobian
-            adjoint = pulled[:size]
+        point = collocation.at[k]
+        for j in np.flatnonzero(collocation.jump_positions == k)[::-1]:
+            jump, piece = dynamics.jumps[j], collocation.pieces[k]
+            before = w[[*collocation.states[point - 1], *collocation.controls[piece]]]
+            jacobian = collocation.functions.actions[jump.action].jacobian(before, jump.drivers).full()
+            pulled_back = (adjoint + impulses[collocation.states[point]]) @ jacobian
+            adjoint = pulled_back[:size]
             point = point - 1
-            slopes[piece] += pulled[size:]
+            slopes[piece] += pulled_back[size:]
         if dynamics.is_discrete or k == 0:
-            adjoint = adjoint + impulses[grid.states[point]]
+            adjoint = adjoint + impulses[collocation.states[point]]
     at_times[0] = adjoint
     columns = at_nodes.reshape(rates.reads.shape[1], size).T
-    weights = (grid.lengths[:, None] * tableau.b).ravel()
+    weights = (collocation.lengths[:, None] * tableau.b).ravel()
     np.add.at(
         slopes,
-        grid.pieces[:-1].repeat(stages),
+        collocation.pieces[:-1].repeat(stages),
         (evaluated(derived([x.slope for x in rules]), *nodes, columns) * weights).T,
     )
-    gap = (slopes * (w[grid.controls] - np.where(slopes > 0, *bounds))).sum()
+    gap = (slopes * (w[collocation.controls] - np.where(slopes > 0, *bounds))).sum()
     curvatures = evaluated(derived([x.curvature for x in rules]), *nodes, columns)
     return ConditionsCheck(
         float(abs(gap)),
-        at_times / np.where(terms.are_logs, terms.decoded(w[grid.states[[0, *grid.at[1:]]]]), 1.0),
-        limit_multipliers,
+        at_times
+        / np.where(
+            functions.are_logs, functions.decoded(w[collocation.states[[0, *collocation.at[1:]]]]), 1.0
+        ),
+        constraint_multipliers,
         (curvatures >= 0).all(axis=1) & curvatures.any(axis=1),
     )
 
@@ -123,12 +130,12 @@ def _impulses(solution: MeshSolution) -> Vector:
 
     They are weighted by the optimiser's multipliers.
     """
-    grid, w = solution.level.grid, solution.answer.unknowns
-    found = np.zeros(grid.size)
-    for k in grid.terms.watched:
-        block, count = grid.blocks[k], grid.blocks[k].reads.shape[1]
+    collocation, w = solution.program.collocation, solution.ipopt.unknowns
+    found = np.zeros(collocation.size)
+    for k in collocation.functions.watched:
+        block, count = collocation.blocks[k], collocation.blocks[k].reads.shape[1]
         slopes = block.term.jacobian(w[block.reads], block.data).full().reshape(count, -1)
-        if grid.dynamics.summaries[k].kind == "final":  # the end conditions have the states' part
-            slopes[:, : grid.states.shape[1]] = 0
-        np.add.at(found, block.reads.T, slopes * solution.multipliers[grid.summary_rows[k], None])
+        if collocation.dynamics.summaries[k].kind == "final":  # the end conditions have the states' part
+            slopes[:, : collocation.states.shape[1]] = 0
+        np.add.at(found, block.reads.T, slopes * solution.multipliers[collocation.summary_rows[k], None])
     return found

@@ -36,8 +36,8 @@ class OptimalityConditions:
     """The Hamiltonian, and the conditions that are derived from it.
 
     By state, `adjoints` has the adjoint's rate of change and `ends` its final value. `rules` are by control.
-    The multipliers are named in `adjoint_names` by state, in `limit_names` by constraint, and in `peak_names`
-    by the index of the summary.
+    The multipliers are named in `adjoint_names` by state, in `constraint_multiplier_names` by constraint, and
+    in `peak_names` by the index of the summary.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -48,26 +48,26 @@ class OptimalityConditions:
         problem = dynamics.problem
         self.name = self._fresh("H")
         self.adjoint_names = self._adjoint_names()
-        self.limit_names = self._numbered("nu", len(problem.limits))
+        self.constraint_multiplier_names = self._numbered("nu", len(problem.constraints))
         peaks = [k for k, x in enumerate(dynamics.summaries) if x.kind == "peak"]
         self.peak_names = dict(zip(peaks, self._numbered("eta", len(peaks)), strict=True))
         self._definitions = {
-            self._symbol(ex.Name(x)): self._smooth(value)
+            self._symbol(ex.Name(x)): self._to_sympy(value)
             for x, value in dynamics.definitions.items()
             if x in dynamics.varying
         }
         self._derivative = functools.cache(self._derivative_of)
-        objective, *sides = map(self._smooth, dynamics.formulas)
+        objective, *sides = map(self._to_sympy, dynamics.formulas)
         lagrangian = int(problem.sign) * objective + sum(
-            self._symbol(ex.Name(name)) * int(limit.sign or 1) * (left - right)
-            for name, limit, left, right in zip(
-                self.limit_names, problem.limits, sides[::2], sides[1::2], strict=True
+            self._symbol(ex.Name(name)) * int(constraint.sign or 1) * (left - right)
+            for name, constraint, left, right in zip(
+                self.constraint_multiplier_names, problem.constraints, sides[::2], sides[1::2], strict=True
             )
         )
         self._weights = [lagrangian.diff(self._symbol(x)) for x in dynamics.summaries]
         terms = self._weighted("integral")
         terms += [
-            (self._symbol(ex.Name(x)), self._smooth(dynamics.summaries[k].operands[0]))
+            (self._symbol(ex.Name(x)), self._to_sympy(dynamics.summaries[k].operands[0]))
             for k, x in self.peak_names.items()
         ]
         for rate, changes in dynamics.flows:
@@ -75,10 +75,10 @@ class OptimalityConditions:
                 to_sympy(ex.exact(c)) * self._symbol(ex.Name(self.adjoint_names[x]))
                 for x, c in changes.items()
             )
-            terms.append((gain, self._smooth(rate)))
-        self.hamiltonian = self._written(terms)
-        self.adjoints = {x: self._written(self._slopes(terms, x), -1) for x in dynamics.states}
-        self.ends = {x: self._written(self._slopes(self._weighted("final"), x)) for x in dynamics.states}
+            terms.append((gain, self._to_sympy(rate)))
+        self.hamiltonian = self._to_formula(terms)
+        self.adjoints = {x: self._to_formula(self._slopes(terms, x), -1) for x in dynamics.states}
+        self.ends = {x: self._to_formula(self._slopes(self._weighted("final"), x)) for x in dynamics.states}
         self.rules = {x: self._rule(self._slopes(terms, x), x) for x in dynamics.controls}
 
     def _fresh(self, stem: str) -> str:
@@ -125,11 +125,11 @@ class OptimalityConditions:
             self._leaves[symbol] = leaf
         return self._symbols[leaf]
 
-    def _smooth(self, formula: ex.Expr) -> sympy.Expr:
+    def _to_sympy(self, formula: ex.Expr) -> sympy.Expr:
         """Return a formula in SymPy, in a form that can be differentiated."""
-        return to_sympy(self._opaque(formula))
+        return to_sympy(self._with_switch_symbols(formula))
 
-    def _opaque(self, formula: ex.Expr) -> ex.Expr:
+    def _with_switch_symbols(self, formula: ex.Expr) -> ex.Expr:
         """Return a formula in the symbols' names, with each condition as a factor of 0 or 1.
 
         Such a factor has the slope 0 almost everywhere.
@@ -146,28 +146,31 @@ class OptimalityConditions:
             return ex.Name(self._symbol(formula).name)
         match formula:
             case ex.Call((x,), "abs"):
-                return self._opaque(ex.If((ex.Compare((x, ex.ZERO), ">="), x, ex.Minus((x,)))))
+                return self._with_switch_symbols(ex.If((ex.Compare((x, ex.ZERO), ">="), x, ex.Minus((x,)))))
             case ex.Call((first, *rest), "min" | "max" as function):
                 other = ex.Call(tuple(rest), function) if rest[1:] else rest[0]
-                return self._opaque(
+                return self._with_switch_symbols(
                     ex.If((ex.Compare((first, other), "<=" if function == "min" else ">="), first, other))
                 )
             case ex.Call(operands, name) if name in FUNCTIONS and not FUNCTIONS[name].name_in("sympy"):
-                return self._opaque(FUNCTIONS[name].written_out(*operands))
+                return self._with_switch_symbols(FUNCTIONS[name].written_out(*operands))
             case ex.If((condition, then, otherwise)):
                 if not isinstance(condition, ex.Compare | ex.And | ex.Or | ex.Not):
                     condition = ex.Compare((condition, ex.ZERO), "!=")
-                holds = self._opaque(condition)
+                holds = self._with_switch_symbols(condition)
                 fails = ex.subtract(ex.ONE, holds)
                 return ex.add(
-                    [ex.multiply([holds, self._opaque(then)]), ex.multiply([fails, self._opaque(otherwise)])]
+                    [
+                        ex.multiply([holds, self._with_switch_symbols(then)]),
+                        ex.multiply([fails, self._with_switch_symbols(otherwise)]),
+                    ]
                 )
-        return ex.map_operands(formula, self._opaque)
+        return ex.map_operands(formula, self._with_switch_symbols)
 
     def _weighted(self, kind: str) -> list[Weighted]:
         """Return the operand of each summary of this kind, weighted by the Lagrangian's slope."""
         pairs = zip(self._weights, self.dynamics.summaries, strict=True)
-        return [(weight, self._smooth(x.operands[0])) for weight, x in pairs if x.kind == kind]
+        return [(weight, self._to_sympy(x.operands[0])) for weight, x in pairs if x.kind == kind]
 
     def _derivative_of(self, formula: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
         """Return a derivative, by the chain rule through lets, which stay names."""
@@ -190,7 +193,7 @@ class OptimalityConditions:
                 slopes.append((weight, slope))
         return slopes
 
-    def _written(self, terms: Sequence[Weighted], sign: int = 1) -> ex.Expr:
+    def _to_formula(self, terms: Sequence[Weighted], sign: int = 1) -> ex.Expr:
         """Return `sign` times the sum of the terms, as a formula in the spec's names.
 
         Terms of one weight go together. A difference of adjoints takes the sign of its term.
@@ -201,7 +204,7 @@ class OptimalityConditions:
             groups[turn * weight] += turn * sign * formula
         parts: list[ex.Expr] = []
         for weight, formula in groups.items():
-            formula = formula if weight == 1 else _gathered(formula)
+            formula = formula if weight == 1 else _factored(formula)
             turn = -1 if weight.is_Add and formula.could_extract_minus_sign() else 1
             if weight.is_Add and formula != 0:
                 factors = [from_sympy(x, self._leaves) for x in (turn * formula, turn * weight) if x != 1]
@@ -213,7 +216,7 @@ class OptimalityConditions:
     def _rule(self, slopes: list[Weighted], name: str) -> ControlRule:
         """Return the rule for a control, given the terms of the Hamiltonian's slope in it."""
         control, curvatures = self._symbol(ex.Name(name)), self._slopes(slopes, name)
-        slope, curvature = self._written(slopes), self._written(curvatures)
+        slope, curvature = self._to_formula(slopes), self._to_formula(curvatures)
         if curvature == ex.ZERO or name in self.dynamics.reads(curvature):
             is_linear = curvature == ex.ZERO and name not in self.dynamics.reads(slope)
             return ControlRule(slope, curvature, None, is_linear)
@@ -221,14 +224,14 @@ class OptimalityConditions:
         for symbol, formula in self._definitions.items():
             if formula.free_symbols & at_zero.keys():
                 at_zero[symbol] = formula.xreplace(at_zero)
-        rest = self._written([(weight, x.xreplace(at_zero)) for weight, x in slopes], -1)
+        rest = self._to_formula([(weight, x.xreplace(at_zero)) for weight, x in slopes], -1)
         if name in self.dynamics.reads(rest):
             return ControlRule(slope, curvature, None)
         divisors = [] if curvature == ex.ONE else [curvature]
         return ControlRule(slope, curvature, ex.multiply([rest], divisors))
 
 
-def _gathered(formula: sympy.Expr) -> sympy.Expr:
+def _factored(formula: sympy.Expr) -> sympy.Expr:
     """Return a short sum with its common factors taken out, if that makes it shorter."""
     if not (formula.is_Add and len(formula.args) < 7):
         return formula

@@ -13,7 +13,7 @@ from compartc.language.printer import show
 from compartc.model.capabilities import Feature, Operation, require
 from compartc.model.graph import Graph
 from compartc.model.summary_states import has_incidence
-from compartc.optimize.constraints import read_limits
+from compartc.optimize.constraints import read_constraints
 from compartc.simulate.arguments import to_number
 from compartc.simulate.times import end_and_step
 from compartc.spelling import split_element
@@ -48,9 +48,9 @@ def outside_summary(graph: Graph, name: str) -> CompartcError:
 class ControlProblem:
     """An optimal control problem: the controls and their ranges, the objective, and the constraints.
 
-    `sign` times `objective` is minimised, and `aim` is the objective's text. `formulas` lists the objective
-    and then both sides of each constraint. In them, lets that hold summaries are written out. `every` is the
-    time for which each value of a control is held, or None.
+    `sign` times `objective` is minimised, and `objective_text` is the objective's text. `formulas` lists the
+    objective and then both sides of each constraint. In them, lets that hold summaries are written out.
+    `every` is the time for which each value of a control is held, or None.
     """
 
     def __init__(
@@ -58,12 +58,12 @@ class ControlProblem:
         question: Experiment,
         vary: Vary,
         is_maximised: bool,
-        constraints: Sequence[str],
+        subject_to: Sequence[str],
         every: Any = None,
         cost: str | None = None,
     ) -> None:
         self.question = question
-        (self.aim,) = question.measures
+        (self.objective_text,) = question.measures
         self.sign = -1.0 if is_maximised else 1.0
         self.scenario = question.options.scenario
         self.runner, self.values = question.runner.under(self.scenario, question.settings)
@@ -82,18 +82,23 @@ class ControlProblem:
         self.low, self.high = np.transpose([(x.low, x.high) for x in self.controls])
         self.cautions = question.warnings([self.scenario], varied)
         self.every = None if every is None else self._period(every)
-        self.objective = self._opened(read_measure(self.graph, self.aim))
-        written = read_limits(self.graph, constraints)
-        self.limits = [x._replace(left=self._opened(x.left), right=self._opened(x.right)) for x in written]
+        self.objective = self._inline_summaries(read_measure(self.graph, self.objective_text))
+        written = read_constraints(self.graph, subject_to)
+        self.constraints = [
+            x._replace(left=self._inline_summaries(x.left), right=self._inline_summaries(x.right))
+            for x in written
+        ]
         self.subjects = [x.subject for x in written]
-        self.formulas = [self.objective, *(side for x in self.limits for side in (x.left, x.right))]
+        self.formulas = [self.objective, *(side for x in self.constraints for side in (x.left, x.right))]
         self.summaries = self.graph.summaries(*self.formulas)
-        self.cost = None if cost is None else (cost, self._opened(read_measure(self.graph, cost)))
+        self.cost = None if cost is None else (cost, self._inline_summaries(read_measure(self.graph, cost)))
         if self.cost:
             self._check_cost(self.cost[1])
         if not self.graph.summaries(self.objective):
             hint = "say what is meant over time, as in `integral(I + u^2)` or `final(D)`"
-            raise refusal(self.graph, None, f"`{self.aim}` as an objective: it sums up no run", hint)
+            raise refusal(
+                self.graph, None, f"`{self.objective_text}` as an objective: it sums up no run", hint
+            )
 
     @property
     def groups(self) -> list[str]:
@@ -144,25 +149,25 @@ class ControlProblem:
 
     def _check_cost(self, formula: ex.Expr) -> None:
         """Refuse a cost that uses a control outside a summary. `Dynamics` checks the other formulas."""
-        if isinstance(formula, ex.Name) and self._rests_on_control(formula):
+        if isinstance(formula, ex.Name) and self._depends_on_control(formula):
             raise outside_summary(self.graph, formula.name)
         if not isinstance(formula, ex.Summary):
             for operand in getattr(formula, "operands", ()):
                 self._check_cost(operand)
 
-    def _rests_on_control(self, formula: ex.Expr) -> bool:
+    def _depends_on_control(self, formula: ex.Expr) -> bool:
         return not self.graph.rests_on(formula).isdisjoint(split_element(x.name)[0] for x in self.controls)
 
-    def _opened(self, formula: ex.Expr) -> ex.Expr:
+    def _inline_summaries(self, formula: ex.Expr) -> ex.Expr:
         """Return a formula with the lets that hold summaries written out, and each summary checked."""
         graph = self.graph
         if isinstance(formula, ex.Summary):
-            return self._checked(formula)
+            return self._check_summary(formula)
         if isinstance(formula, ex.Name) and formula.name in graph.lets and graph.summaries(formula):
-            return self._opened(graph.opened(formula))
-        return ex.map_operands(formula, self._opened)
+            return self._inline_summaries(graph.opened(formula))
+        return ex.map_operands(formula, self._inline_summaries)
 
-    def _checked(self, summary: ex.Summary) -> ex.Summary:
+    def _check_summary(self, summary: ex.Summary) -> ex.Summary:
         """Return a summary in a form that collocation can take, or raise an error."""
         graph = self.graph
         for node in (summary, *graph.summaries(*summary.operands)):
@@ -171,7 +176,7 @@ class ControlProblem:
                     "use `integral`, `final`, `value` and `peak` of the state; `optimize` takes any summary"
                 )
                 raise refusal(graph, node, f"`{show(node)}`", hint)
-        if summary.kind == "value" and self._rests_on_control(summary.operands[1]):
+        if summary.kind == "value" and self._depends_on_control(summary.operands[1]):
             raise refusal(
                 graph, summary, f"`{show(summary)}`: its time rests on a control", "give a fixed time"
             )

@@ -105,7 +105,7 @@ class NonlinearProgram:
         self, linear: Any, blocks: Sequence[MappedFunction], sizes: Vector, row_sizes: Vector, is_large: bool
     ) -> None:
         self._sizes, self._row_sizes = sizes, row_sizes
-        w, prices = casadi.MX.sym("w", len(sizes)), casadi.MX.sym("prices", len(sizes))
+        w, costs = casadi.MX.sym("w", len(sizes)), casadi.MX.sym("prices", len(sizes))
         multipliers = casadi.MX.sym("multipliers", len(row_sizes))
         scaled = sparse.diags(1 / row_sizes)
         jacobian = casadi.MX(_matrix(scaled @ linear @ sparse.diags(sizes)))
@@ -126,16 +126,16 @@ class NonlinearProgram:
                 hessian += gather.T @ (_diagonal(term.hessian, count, z, q, shares) @ gather)
         inputs, outputs = ["x", "p", "lam_f", "lam_g"], ["triu_hess_gamma_x_x"]
         derivatives = {
-            "jac_g": casadi.Function("jac_g", [w, prices], [rows, jacobian]),
+            "jac_g": casadi.Function("jac_g", [w, costs], [rows, jacobian]),
             "hess_lag": casadi.Function(
                 "hess_lag",
-                [w, prices, casadi.MX.sym("f"), multipliers],
+                [w, costs, casadi.MX.sym("f"), multipliers],
                 [casadi.triu(hessian)],
                 inputs,
                 outputs,
             ),
         }
-        problem = {"x": w, "p": prices, "f": casadi.dot(prices, w), "g": casadi.densify(rows)}
+        problem = {"x": w, "p": costs, "f": casadi.dot(costs, w), "g": casadi.densify(rows)}
         self._solver = casadi.nlpsol(
             "control",
             "ipopt",
@@ -143,12 +143,12 @@ class NonlinearProgram:
             {"ipopt": _IPOPT | (_FOR_LARGE if is_large else {}), **_QUIET, **derivatives},
         )
 
-    def solve(self, prices: Vector, guess: Vector, bounds: Vector, row_bounds: Vector) -> IpoptResult:
-        """Minimise `prices @ w`. Each set of bounds has a row of lower ones and a row of upper ones."""
+    def solve(self, costs: Vector, guess: Vector, bounds: Vector, row_bounds: Vector) -> IpoptResult:
+        """Minimise `costs @ w`. Each set of bounds has a row of lower ones and a row of upper ones."""
         low, high = bounds / self._sizes
         least, most = row_bounds / self._row_sizes
         found = self._solver(
-            x0=guess / self._sizes, p=prices * self._sizes, lbx=low, ubx=high, lbg=least, ubg=most
+            x0=guess / self._sizes, p=costs * self._sizes, lbx=low, ubx=high, lbg=least, ubg=most
         )
         stats = self._solver.stats()
         if stats["return_status"] == "NonIpopt_Exception_Thrown":  # how CasADi passes on Ctrl-C

@@ -36,7 +36,7 @@ class ScheduleRunner:
     def __init__(self, dynamics: Dynamics) -> None:
         problem = dynamics.problem
         self.dynamics, self.problem = dynamics, problem
-        graph = self._under(self.constant(problem.low))[0].program.graph
+        graph = self._apply(self.constant(problem.low))[0].program.graph
         self.infections = new_infections(graph)
         self.terms = list(terms_of(graph, problem.objective))
         self._totals = {x: ex.Summary((tally,), "final") for x, tally in dynamics.running_totals().items()}
@@ -53,7 +53,7 @@ class ScheduleRunner:
         """Return the schedule that holds each control at its value throughout."""
         return Schedule(self.dynamics.controls, np.array([self.problem.start]), values[None])
 
-    def _under(self, schedule: Schedule) -> tuple[Runner, Values]:
+    def _apply(self, schedule: Schedule) -> tuple[Runner, Values]:
         """Return the runner and the values that apply a schedule, without its repeated rows."""
         question, scenario = self.problem.question, self.problem.scenario
         is_new = np.append(True, np.diff(schedule.values, axis=0).any(axis=1))
@@ -63,7 +63,7 @@ class ScheduleRunner:
 
     def __call__(self, schedule: Schedule, times: Vector | None = None) -> ScheduleRun:
         """Run a schedule. `times` are the rows to keep, and the last must be the problem's end."""
-        runner, values = self._under(schedule)
+        runner, values = self._apply(schedule)
         problem = self.problem
         rows = np.array([problem.end]) if times is None else times
         run = measuring(runner, self._summaries).run(

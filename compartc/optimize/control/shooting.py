@@ -99,7 +99,7 @@ class Shooting:
             return np.transpose([values(x + step) - values(x) for step in np.diag(nudges)]) / nudges
 
         first = shares[is_free]
-        limits = {"type": "ineq", "fun": lambda x: -values(x)[1:], "jac": lambda x: -slopes(x)[1:]}
+        constraints = {"type": "ineq", "fun": lambda x: -values(x)[1:], "jac": lambda x: -slopes(x)[1:]}
         with ignoring_warnings():  # SciPy's remarks on bounds and undefined values
             optimize.minimize(
                 lambda x: values(x)[0],
@@ -107,7 +107,7 @@ class Shooting:
                 method="SLSQP",
                 jac=lambda x: slopes(x)[0].copy(),
                 bounds=[(0, 1)] * len(first),
-                constraints=[limits] if len(values(first)) > 1 else (),
+                constraints=[constraints] if len(values(first)) > 1 else (),
                 options={"ftol": 1e-5, "maxiter": _ITERATIONS},
             )
 

@@ -15,10 +15,10 @@ from compartc.optimize.control.adjoint_check import ConditionsCheck, check
 from compartc.optimize.control.dynamics import Dynamics
 from compartc.optimize.control.pontryagin import OptimalityConditions
 from compartc.optimize.control.problem import ControlProblem
+from compartc.optimize.control.problem_functions import ProblemFunctions
 from compartc.optimize.control.runs import ScheduleRun, ScheduleRunner
 from compartc.optimize.control.search import SETTLED, ControlSearch
 from compartc.optimize.control.strategies import Strategies
-from compartc.optimize.control.terms import ProblemFunctions
 from compartc.optimize.control.translate import CasadiTranslator
 from compartc.simulate.times import dates_of
 from compartc.spelling import listed
@@ -37,15 +37,15 @@ class ControlSolution:
         self.search = ControlSearch(
             ProblemFunctions(CasadiTranslator(self.dynamics)), ScheduleRunner(self.dynamics)
         )
-        self.plan = self.search.best(self.search.bounds)
-        self.outcome, self.schedule = self.plan.outcome, self.plan.outcome.schedule
+        self.result = self.search.best(self.search.bounds)
+        self.outcome, self.schedule = self.result.outcome, self.result.outcome.schedule
         self.is_feasible = bool(self.search.holds(self.outcome).all() and np.isfinite(self.outcome.objective))
-        self.intervals = len(self.plan.solution.level.grid.lengths)
+        self.intervals = len(self.result.solution.program.collocation.lengths)
         self._checks = Checks()
         # Whether the optimiser's adjoints and multipliers are those of the schedule.
         self.has_adjoints = self.is_feasible and self._confirm_search()
         self._failed_in_search = self._checks.warnings
-        if not (self.is_feasible or self.plan.has_converged):
+        if not (self.is_feasible or self.result.has_converged):
             message = "the optimiser did not converge, so a better schedule may exist"
             self._failed_in_search = [Diagnostic("W609", message, _ON_CONVERGENCE)]
 
@@ -56,7 +56,7 @@ class ControlSolution:
     @cached_property
     def checked(self) -> ConditionsCheck:
         """Return the check of the optimiser's solution against Pontryagin's conditions."""
-        return check(self.conditions, self.plan.solution, self.search.bounds)
+        return check(self.conditions, self.result.solution, self.search.bounds)
 
     @property
     def residual(self) -> float:
@@ -68,7 +68,7 @@ class ControlSolution:
         problem = self.problem
         is_discrete = self.dynamics.is_discrete
         return (
-            self.plan.solution.level.grid.mesh.times
+            self.result.solution.program.collocation.mesh.times
             if is_discrete
             else np.linspace(problem.start, problem.end, _CURVE_ROWS + 1)
         )
@@ -104,17 +104,17 @@ class ControlSolution:
     def constraints(self) -> list[dict[str, Any]]:
         """Return a record for each constraint: its two sides, and whether it binds and holds."""
         search = self.search
-        is_near = np.abs(search.excess(self.outcome)) < 1e-4 * search.limit_sizes
+        is_near = np.abs(search.excess(self.outcome)) < 1e-4 * search.constraint_scales
         rows = zip(
-            self.problem.limits,
+            self.problem.constraints,
             self.outcome.sides.tolist(),
             is_near.tolist(),
             search.holds(self.outcome).tolist(),
             strict=True,
         )
         return [
-            {"constraint": x.text, "value": value, "limit": limit, "binds": binds, "holds": holds}
-            for x, (value, limit), binds, holds in rows
+            {"constraint": x.text, "value": value, "limit": right, "binds": binds, "holds": holds}
+            for x, (value, right), binds, holds in rows
         ]
 
     def refusal(self) -> list[Diagnostic]:
@@ -123,7 +123,7 @@ class ControlSolution:
             return [
                 Diagnostic(
                     "E601",
-                    f"`{self.problem.aim}` has no value under the best schedule",
+                    f"`{self.problem.objective_text}` has no value under the best schedule",
                     "look for a division by zero",
                 )
             ]
@@ -142,9 +142,9 @@ class ControlSolution:
 
     def _contradicts_optimiser(self, outcome: ScheduleRun) -> bool:
         """Return whether this true run is far from what the optimiser expected."""
-        expected, solution = self.problem.sign * self.plan.settled, self.plan.solution
-        grid, gap = solution.level.grid, outcome.objective - expected
-        states = grid.terms.decoded(solution.answer.unknowns[grid.states])
+        expected, solution = self.problem.sign * self.result.settled, self.result.solution
+        collocation, gap = solution.program.collocation, outcome.objective - expected
+        states = collocation.functions.decoded(solution.ipopt.unknowns[collocation.states])
         has_strayed = (
             np.abs(self.search.runs.states(outcome.run)[-1] - states[-1])
             > 0.1 * np.abs(states).max(axis=0) + 1e-9
@@ -159,24 +159,24 @@ class ControlSolution:
 
     def _confirm_search(self) -> bool:
         """Return whether the optimiser converged, on the schedule that is shown, to what a run confirms."""
-        plan, objective = self.plan, self.outcome.objective
-        contradicting = next(filter(self._contradicts_optimiser, (self.outcome, plan.rerun)), self.outcome)
+        result, objective = self.result, self.outcome.objective
+        contradicting = next(filter(self._contradicts_optimiser, (self.outcome, result.rerun)), self.outcome)
         return (
             self._confirm(
-                plan.has_converged,
+                result.has_converged,
                 f"the best schedule that was tried gives {objective:.6g}",
                 "the optimiser did not converge, so a better schedule may exist",
                 _ON_CONVERGENCE,
             )
             and self._confirm(
-                not self.search.beats(self.outcome, plan.rerun),
-                f"the optimiser ended at {plan.rerun.objective:.6g}",
+                not self.search.beats(self.outcome, result.rerun),
+                f"the optimiser ended at {result.rerun.objective:.6g}",
                 f"the schedule that is shown gives {objective:.6g}, and a better schedule may exist",
                 _ON_CONVERGENCE,
             )
             and self._confirm(
                 not self._contradicts_optimiser(contradicting),
-                f"the optimiser expected {self.problem.sign * plan.settled:.6g}",
+                f"the optimiser expected {self.problem.sign * result.settled:.6g}",
                 f"the true run gives {contradicting.objective:.6g}, so a better schedule may exist",
                 "shorten the run, or look for an event that moves more than its source contains",
             )
@@ -211,9 +211,9 @@ class ControlSolution:
             *(x for x in self.outcome.run.warnings if x.code != "W402"),
             *self._failed_in_search,
         ]
-        if self.has_adjoints and self.plan.change > SETTLED:
+        if self.has_adjoints and self.result.change > SETTLED:
             message = (
-                f"the objective still moved by {self.plan.change:.2%} at the last grid, of "
+                f"the objective still moved by {self.result.change:.2%} at the last grid, of "
                 f"{self.intervals:,} intervals, so a finer one may gain about as much"
             )
             found.append(
@@ -221,8 +221,8 @@ class ControlSolution:
             )
         if self.is_feasible and not self.search.has_effect(self.outcome):
             message = (
-                f"`{self.problem.aim}` is the same for every schedule that was tried, so this one is no "
-                "better than another"
+                f"`{self.problem.objective_text}` is the same for every schedule that was tried, "
+                "so this one is no better than another"
             )
             found.append(Diagnostic("W602", message, "vary something that it depends on"))
         return found
@@ -251,7 +251,9 @@ class ControlSolution:
         """Return the necessary conditions for JSON. Their numbers are NaN unless `has_adjoints`."""
         conditions, checked = self.conditions, self.checked
         names, controls = conditions.adjoint_names, {}
-        multipliers = dict(zip(conditions.limit_names, checked.multipliers.tolist(), strict=True))
+        multipliers = dict(
+            zip(conditions.constraint_multiplier_names, checked.multipliers.tolist(), strict=True)
+        )
         adjoints = dict(zip(names.values(), checked.adjoints[0].tolist(), strict=True))
         if not self.has_adjoints:
             multipliers, adjoints = dict.fromkeys(multipliers, np.nan), dict.fromkeys(adjoints, np.nan)
@@ -284,9 +286,9 @@ class ControlSolution:
             "objective": self.outcome.objective if self.is_feasible else None,
             "constraints": self.constraints(),
             "optimum": "local" if self.is_optimum else None,
-            "local_optima": self.plan.ends,
+            "local_optima": self.result.ends,
             "intervals": self.intervals,
-            "last_change": self.plan.change,
+            "last_change": self.result.change,
             "pontryagin": self.pontryagin() if self.is_feasible else None,
             "cost": strategies and strategies.cost,
             "strategies": [x._asdict() for x in strategies.rows] if strategies else [],

@@ -42,13 +42,13 @@ class Strategies:
         self._search, self._without = search, without
         problem = search.problem
         self.constants = search.constants.outcome
-        plans = {"best constants": search.constants}
+        results = {"best constants": search.constants}
         if len(problem.groups) > 1:
             for group in problem.groups:
                 bounds = np.where([x.group == group for x in problem.controls], search.bounds, search.off)
-                plans[f"{group} alone"] = search.best(bounds)
-        self.unsure = [name for name, plan in plans.items() if not plan.solution.answer.has_converged]
-        outcomes = {"no control": without} | {name: plan.outcome for name, plan in plans.items()}
+                results[f"{group} alone"] = search.best(bounds)
+        self.unsure = [name for name, result in results.items() if not result.solution.ipopt.has_converged]
+        outcomes = {"no control": without} | {name: result.outcome for name, result in results.items()}
         self.rivals = {
             name: outcome
             for name, outcome in outcomes.items()
@@ -79,10 +79,14 @@ class Strategies:
             is_one = len(spent) > 1 and all(isinstance(x, ex.Summary) and x.kind == "integral" for x in spent)
             inside = [y for x in spent for y in getattr(x, "operands", ())]
             return show(ex.Summary((ex.add(inside),), "integral") if is_one else ex.add(spent)), ex.add(spent)
-        for subject, limit in zip(problem.subjects, problem.limits, strict=True):
-            kinds = {x.kind for x in problem.graph.summaries(limit.left)}
-            if limit.sign >= 0 and "peak" not in kinds and self._value(limit.left, self._without) == 0:
-                return subject, limit.left
+        for subject, constraint in zip(problem.subjects, problem.constraints, strict=True):
+            kinds = {x.kind for x in problem.graph.summaries(constraint.left)}
+            if (
+                constraint.sign >= 0
+                and "peak" not in kinds
+                and self._value(constraint.left, self._without) == 0
+            ):
+                return subject, constraint.left
         return None, None
 
     def _is_cost(self, term: ex.Expr, together: ScheduleRun) -> bool:

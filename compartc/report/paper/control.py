@@ -36,7 +36,7 @@ def describe_control(page: Page, solved: ControlSolution) -> list[Diagnostic]:
             page.text(f"{x.relation} ", page.math(row["limit"])),
             "binds" if row["binds"] else "",
         ]
-        for x, row in zip(problem.limits, solved.constraints(), strict=True)
+        for x, row in zip(problem.constraints, solved.constraints(), strict=True)
     )
     page.table("The constraints under that schedule.", ["", "Value", "Limit", ""], rows, "prll")
     page.tell(

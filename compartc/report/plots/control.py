@@ -38,9 +38,8 @@ def plot_control(solved: "ControlSolution", figure: Figure) -> Axes:
     for ax, (group, members) in zip(axes, groups.items(), strict=True):
         _draw_controls(ax, solved, group, members)
     standing = "a local optimum" if solved.is_optimum else "the best that was found"
-    title = (
-        f"{'Least' if problem.sign > 0 else 'Most'} {problem.aim}: {solved.outcome.objective:.6g}, {standing}"
-    )
+    direction = "Least" if problem.sign > 0 else "Most"
+    title = f"{direction} {problem.objective_text}: {solved.outcome.objective:.6g}, {standing}"
     style.set_title(
         axes[0], title if solved.is_feasible else "The nearest schedule, which breaks a constraint"
     )
@@ -110,10 +109,10 @@ def _draw_curves(ax: Axes, solved: "ControlSolution", name: str) -> None:
                 label=label,
             )
             ax.set_title(style.wrap(title, 28, 1), loc="left", fontsize=10)
-    for limit, (_, cap) in zip(solved.problem.limits, solved.outcome.sides, strict=True):
-        if not (isinstance(limit.left, ex.Summary) and limit.left.kind == "peak"):
+    for constraint, (_, cap) in zip(solved.problem.constraints, solved.outcome.sides, strict=True):
+        if not (isinstance(constraint.left, ex.Summary) and constraint.left.kind == "peak"):
             continue
-        watched = limit.left.operands[0]
+        watched = constraint.left.operands[0]
         if isinstance(watched, ex.Total):
             watched = watched.operands[0]
         if (

@@ -22,15 +22,15 @@ def plot_trade_off(optimiser: "Optimiser", figure: Figure) -> Axes:
     # Each panel is its label, its x values, whether they are on a log scale, and their limit or None.
     panels = [
         (x.name, x.at(column), x.is_log, None)
-        for x, column in zip(optimiser.varied, trials.shares.T, strict=True)
+        for x, column in zip(optimiser.varied, trials.unit_points.T, strict=True)
     ]
     panels += [
         (x.subject, sides[:, 0], False, sides[best, 1])
-        for x, sides in zip(optimiser.limits, trials.sides.swapaxes(0, 1), strict=True)
+        for x, sides in zip(optimiser.constraints, trials.sides.swapaxes(0, 1), strict=True)
     ]
     columns = min(len(panels), 2 if len(panels) in (2, 4) else 3)
     axes = style.panels(figure, math.ceil(len(panels) / columns), columns, 3.2, sharey=True)
-    shown = np.argsort(trials.shares[:, 0]) if is_line else np.arange(optimiser.surveyed)
+    shown = np.argsort(trials.unit_points[:, 0]) if is_line else np.arange(optimiser.surveyed)
     groups = (
         ("not feasible", ~optimiser.are_feasible, "0.7"),
         ("feasible", optimiser.are_feasible, style.COLOURS[0]),

@@ -20,18 +20,24 @@ def show_control(solved: ControlSolution) -> None:
     """Print the objective and constraints, the schedule, the strategies and Pontryagin's conditions."""
     problem = solved.problem
     held = "" if problem.every is None else f", each value kept for {problem.every:g}"
-    aim = (
-        f"{'Least' if problem.sign > 0 else 'Most'} {problem.aim} from t = {problem.start:g} to "
+    objective_text = (
+        f"{'Least' if problem.sign > 0 else 'Most'} {problem.objective_text} from t = {problem.start:g} to "
         f"{problem.end:g}{held}"
     )
-    view = Prose(show_heading(problem.outline, aim, problem.scenario), control.no_abbreviations(solved))
+    view = Prose(
+        show_heading(problem.outline, objective_text, problem.scenario), control.no_abbreviations(solved)
+    )
     table = new_table("", "value", "", text_columns=(0, 2))
-    table.add_row(Text(printable(problem.aim), style="bold"), format_number(solved.outcome.objective), "")
-    for subject, limit, row in zip(problem.subjects, problem.limits, solved.constraints(), strict=True):
+    table.add_row(
+        Text(printable(problem.objective_text), style="bold"), format_number(solved.outcome.objective), ""
+    )
+    for subject, constraint, row in zip(
+        problem.subjects, problem.constraints, solved.constraints(), strict=True
+    ):
         table.add_row(
             Text(printable(subject)),
             format_number(row["value"]),
-            f"{limit.relation} {format_number(row['limit'])}{': binds' if row['binds'] else ''}",
+            f"{constraint.relation} {format_number(row['limit'])}{': binds' if row['binds'] else ''}",
         )
     view.console.print(table, "")
     view.say(control.optimality_note(solved))

@@ -51,14 +51,14 @@ def show_fit(fit: FitResult) -> None:
 def show_optimum(result: Optimiser) -> None:
     """Print the best values that were found, and the objective and the constraints there."""
     heading = result.heading()
-    count = len(result.trials.shares)
+    count = len(result.trials.unit_points)
     most = "Most" if result.is_maximised else "Least"
-    aim = f"{most} {result.objective} in {count:,} runs"
+    objective_text = f"{most} {result.objective} in {count:,} runs"
     if result.draws:
-        aim = f"{most} mean of {result.objective} over {result.draws:,} draws, at {count:,} points"
-    console = show_heading(result.outline, aim, result.scenario)
+        objective_text = f"{most} mean of {result.objective} over {result.draws:,} draws, at {count:,} points"
+    console = show_heading(result.outline, objective_text, result.scenario)
     table = new_table("", "value", "", text_columns=(0, 2))
-    for item, share in zip(result.varied, result.trials.shares[result.best], strict=True):
+    for item, share in zip(result.varied, result.trials.unit_points[result.best], strict=True):
         note = "" if 1e-9 < share < 1 - 1e-9 else "at the end of its range"
         table.add_row(Text(item.name, style="bold"), format_number(heading["values"][item.name]), note)
     spread = "95% from {} to {}".format(*map(format_number, heading["interval"])) if result.draws else ""
@@ -66,13 +66,13 @@ def show_optimum(result: Optimiser) -> None:
         table.add_row(
             Text(printable(result.objective), style="bold"), format_number(heading["objective"]), spread
         )
-    for limit, row in zip(result.limits, heading["constraints"], strict=True):
-        note = f"{limit.relation} {format_number(row['limit'])}"
+    for constraint, row in zip(result.constraints, heading["constraints"], strict=True):
+        note = f"{constraint.relation} {format_number(row['limit'])}"
         if row["binds"]:
             note += ": binds"
         if result.draws:
             note += f"; met in {row['probability']:.1%} of draws"
-        table.add_row(Text(printable(limit.subject)), format_number(row["value"]), note)
+        table.add_row(Text(printable(constraint.subject)), format_number(row["value"]), note)
     console.print(table)
 
 

@@ -15,13 +15,14 @@ _MOST_OF_SMALL = 16
 class Tableau(NamedTuple):
     """A Runge–Kutta method in collocation form. `a` and `b` are its Butcher coefficients.
 
-    Over an interval of length h, `slopes @ points` is h times the rates. The points are the left end and then
-    those at the fractions `reaches` of the interval. The rates are evaluated at the points `taken`.
+    Over an interval of length h, `differentiation @ points` is h times the rates. The points are the left end
+    and then those at the fractions `nodes` of the interval. The rates are evaluated at the points
+    `stage_points`.
     """
 
-    reaches: Vector
-    taken: list[int]
-    slopes: Vector
+    nodes: Vector
+    stage_points: list[int]
+    differentiation: Vector
     a: Vector
     b: Vector
 
@@ -56,16 +57,16 @@ class ProblemFunctions:
         summaries, problem = dynamics.summaries, dynamics.problem
         self.are_logs = np.broadcast_to(are_logs, len(dynamics.states))
         # The slope of each state in its unknown.
-        self.stretch = casadi.vertcat(
+        self.state_slopes = casadi.vertcat(
             casadi.SX(0, 1), *(casadi.exp(z[k]) if x else 1 for k, x in enumerate(self.are_logs))
         )
-        self._true = casadi.vertcat(
+        self._states_of_unknowns = casadi.vertcat(
             *(casadi.exp(z[k]) if x else z[k] for k, x in enumerate(self.are_logs)), z[len(self.are_logs) :]
         )
         self.integrals = [k for k, x in enumerate(summaries) if x.kind == "integral"]
         integrands = translator.column([summaries[k].operands[0] for k in self.integrals])
-        self.speeds = self.in_unknowns(translator.rates()) / self.stretch
-        self.rates = LocalFunction(z, q, casadi.vertcat(self.speeds, self.in_unknowns(integrands)))
+        self.unknown_rates = self.in_unknowns(translator.rates()) / self.state_slopes
+        self.rates = LocalFunction(z, q, casadi.vertcat(self.unknown_rates, self.in_unknowns(integrands)))
         self.watched = {
             k: LocalFunction(z, q, self.in_unknowns(translator(x.operands[0])))
             for k, x in enumerate(summaries)
@@ -84,14 +85,14 @@ class ProblemFunctions:
         )
         excess = (
             (x.sign or 1) * (left - right)
-            for x, left, right in zip(problem.limits, sides[::2], sides[1::2], strict=True)
+            for x, left, right in zip(problem.constraints, sides[::2], sides[1::2], strict=True)
         )
-        # What is minimised, and by how much each limit is passed.
+        # What is minimised, and by how much each constraint is passed.
         self.goals = LocalFunction(values, q, casadi.vertcat(problem.sign * objective, *excess))
 
     def in_unknowns(self, formulas: Any) -> Any:
         """Return formulas of the states as formulas of the unknowns, which may be logarithms."""
-        return casadi.substitute(formulas, self.translator.z, self._true)
+        return casadi.substitute(formulas, self.translator.z, self._states_of_unknowns)
 
     @np.errstate(all="ignore")
     def encoded(self, states: Vector) -> Vector:
