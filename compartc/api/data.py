@@ -170,9 +170,11 @@ class Sites(TableResult):
 
     def __init__(self, placement: Placement, inputs: tuple[Path, ...]) -> None:
         super().__init__(placement.columns(), placement.heading(), placement.warnings, inputs)
-        self._placement, self.added = placement, len(placement.names) - placement.existing
+        self._placement = placement
+        self.added = len(placement.names) - placement.existing
         self.worst_before, self.worst_after = placement.worst
-        self.mean_before, self.mean_after = self._heading["mean_before"], self._heading["mean_after"]
+        self.mean_before = self._heading["mean_before"]
+        self.mean_after = self._heading["mean_after"]
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots import optima_and_sites

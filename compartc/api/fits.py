@@ -36,9 +36,13 @@ class Fit:
     def __init__(
         self, fitted: FitResult, basis: Basis, value_warnings: list[Diagnostic], inputs: tuple[Path, ...]
     ) -> None:
-        self._fitted, self._basis, self._value_warnings, self._inputs = fitted, basis, value_warnings, inputs
+        self._fitted = fitted
+        self._basis = basis
+        self._value_warnings = value_warnings
+        self._inputs = inputs
         self.estimates = basis.estimates(fitted.estimates)
-        self.log_likelihood, self.aic = fitted.log_likelihood, fitted.aic
+        self.log_likelihood = fitted.log_likelihood
+        self.aic = fitted.aic
 
     @property
     def _heading(self) -> dict[str, Any]:

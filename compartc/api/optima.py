@@ -116,9 +116,9 @@ class ControlArguments(NamedTuple):
         from compartc.optimize.constraints import objective_of
         from compartc.optimize.control.problem import ControlProblem
 
-        question = given.question([objective_of(self.minimize, self.maximize)], options, None)
+        experiment = given.question([objective_of(self.minimize, self.maximize)], options, None)
         problem = ControlProblem(
-            question, self.vary, self.minimize is None, as_list(self.subject_to), self.every, self.cost
+            experiment, self.vary, self.minimize is None, as_list(self.subject_to), self.every, self.cost
         )
         # Imported late, so that a fault in the problem is told before a missing extra.
         from compartc.optimize.control.solution import ControlSolution

@@ -50,18 +50,21 @@ def with_run_options(kind: type, after: str) -> Callable[[F], F]:
 
     In `help` and in notebooks they stand `after` the argument of that name. Any other keyword is a TypeError.
     """
-    types, keyword = kind.__annotations__, inspect.Parameter.KEYWORD_ONLY
-    added = [
-        inspect.Parameter(name, keyword, default=default, annotation=inspect.formatannotation(types[name]))
-        for name, default in RunOptions._field_defaults.items()
-        if name in types
-    ]
+    options = []
+    for name, default in RunOptions._field_defaults.items():
+        if name in kind.__annotations__:
+            annotation = inspect.formatannotation(kind.__annotations__[name])
+            options.append(
+                inspect.Parameter(
+                    name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+                )
+            )
 
     def decorate(method: F) -> F:
         signature = inspect.signature(method)
-        *declared, _ = signature.parameters.values()
-        k = list(signature.parameters).index(after) + 1
-        signature = signature.replace(parameters=[*declared[:k], *added, *declared[k:]])
+        declared = list(signature.parameters.values())[:-1]  # the last is `**run_options`
+        position = list(signature.parameters).index(after) + 1
+        signature = signature.replace(parameters=[*declared[:position], *options, *declared[position:]])
         known = frozenset(signature.parameters)
 
         @functools.wraps(method)

@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 class McmcResult(PlotResult):
     """A result of Markov chain Monte Carlo, which Ctrl-C may have cut short."""
 
-    converged: bool
-
     def _save_curve(self, path: Path) -> Path:
         """Write the varying parameter and Rt, and return the path, which differs for a partial result."""
         heading = {"model": self._heading["model"], "partial": self._heading["partial"]}
@@ -43,9 +41,10 @@ class Posterior(McmcResult):
         self._posterior = posterior
         self.summary = posterior.summary
         self.converged = posterior.has_converged
-        self.varying = heading["varying"] and self._table(heading["varying"])
+        self.varying = self._table(heading["varying"]) if heading["varying"] else None
 
     def _as_given(self, argument: str) -> Any:
+        """Return the columns for use as `draws`, and refuse any other use."""
         if argument == "draws":
             return self._columns
         raise error(
@@ -91,8 +90,8 @@ class Forecast(McmcResult):
         self.posterior = Posterior(forecast.posterior, inputs)
         self.converged = self.posterior.converged
         backtest = heading["backtest"]
-        self.scores = backtest and backtest["scores"]
-        self.backtest = backtest and self._table(backtest["columns"])
+        self.scores = backtest["scores"] if backtest else None
+        self.backtest = self._table(backtest["columns"]) if backtest else None
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots.inference import plot_forecast
@@ -105,6 +104,7 @@ class Forecast(McmcResult):
         show_forecast(self._forecast)
 
     def _backtest_lines(self) -> list[str]:
+        """Return the scores of the backtest as lines of text."""
         from compartc.report.terminal.inference import backtest_lines
 
         return backtest_lines(self._forecast)

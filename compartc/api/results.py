@@ -58,7 +58,9 @@ class Tabular:
         warnings: Sequence[Diagnostic],
         inputs: tuple[Path, ...],
     ) -> None:
-        self._columns, self._heading, self.warnings = columns, heading, tuple(warnings)
+        self._columns = columns
+        self._heading = heading
+        self.warnings = tuple(warnings)
         self._inputs = inputs
 
     def __repr__(self) -> str:

@@ -32,7 +32,8 @@ class Runs:
     __slots__ = ("_inputs", "_results")
 
     def __init__(self, results: EnsembleResults, inputs: tuple[Path, ...]) -> None:
-        self._results, self._inputs = results, inputs
+        self._results = results
+        self._inputs = inputs
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runs, (self._results.stored(), self._inputs)
@@ -107,7 +108,9 @@ class Runs:
         return np.quantile(self[name], checked_levels(levels), axis=0)
 
     def _table(self) -> dict[str, Any]:
-        results, columns = self._results, {name: self[name] for name in self.columns}
+        """Return a table with a row for each member and time, or with summaries for each member."""
+        results = self._results
+        columns = {name: self[name] for name in self.columns}
         if results.has_trajectories:
             return table_of_runs(results.outline, self.t, columns, 0, bool(results.options.jumps))
         number, status = (writer.free_title(title, columns) for title in ("run", "status"))
@@ -159,6 +162,7 @@ class Runs:
         return self._results.has_trajectories and bool((self.status != "failed").any())
 
     def _bands(self, names: Sequence[str], strata: bool) -> Bands:
+        """Return the quantiles of these columns over the members that did not fail."""
         results = self._results
         maker = BandMaker(results.outline, results.options, self.t, results.carriers, True, strata)
         maker.add({x: self[x][self.status != "failed"] for x in (*names, *results.carriers)})

@@ -28,7 +28,8 @@ class Sweep(TableResult):
 
     def __init__(self, plan: SweepPlan, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
         super().__init__(columns, plan.heading(), plan.warnings(), inputs)
-        self._plan, self.seed = plan, plan.seed
+        self._plan = plan
+        self.seed = plan.seed
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots import sweeps

@@ -50,13 +50,15 @@ def parse_vary(
     A name may be given only once, and not to `--set` as well.
     """
     varied: dict[str, str | None] = {}
-    for part in (x for text in texts or () for x in split_varied(text)):
-        name, equals, values = part.partition("=")
-        name = name.strip().strip("`")
-        if name in varied or name in names_set(sets):
-            where = ", here or to --set" if sets else ""
-            raise typer.BadParameter(f"`{name}` is given twice{where}", param_hint=flag)
-        varied[name] = values if equals else None
+    taken = names_set(sets)
+    for text in texts or ():
+        for part in split_varied(text):
+            name, equals, values = part.partition("=")
+            name = name.strip().strip("`")
+            if name in varied or name in taken:
+                where = ", here or to --set" if sets else ""
+                raise typer.BadParameter(f"`{name}` is given twice{where}", param_hint=flag)
+            varied[name] = values if equals else None
     return varied
 
 

@@ -25,6 +25,7 @@ class ValueFlags(NamedTuple):
 
     @property
     def files(self) -> list[Path]:
+        """Return the parameter files, which no output may replace."""
         return [*(self.params or ()), *(self.defaults or ())]
 
     def arguments(self) -> dict[str, Any]:
@@ -102,24 +103,31 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     Typer has no groups of options. So it is shown the fields, and the command gets them put together again.
     """
-    parameters, groups = [], {}
+    parameters = []
+    groups = {}  # by the command's argument: the group's class, and the names of its fields
     for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
-        if (group := parameter.annotation) not in _GROUPS:
+        group = parameter.annotation
+        if group in _GROUPS:
+            fields = _fields_of(group)
+            groups[name] = group, [field.name for field in fields]
+            parameters += [field.replace(kind=parameter.kind) for field in fields]
+        else:
             parameters.append(parameter)
-            continue
-        fields = inspect.signature(group).parameters
-        hints = get_type_hints(group if issubclass(group, tuple) else group.__init__, include_extras=True)
-        groups[name] = group, list(fields)
-        for field in fields.values():
-            parameters.append(field.replace(kind=parameter.kind, annotation=hints[field.name]))
 
-    def spread(**given: Any) -> None:
-        for name, (group, fields) in groups.items():
-            values = [given.pop(field) for field in fields]
-            given[name] = group(*(x.value if isinstance(x, enum.Enum) else x for x in values))
-        command(**given)
+    def expanded(**arguments: Any) -> None:
+        for name, (group, field_names) in groups.items():
+            values = [arguments.pop(field_name) for field_name in field_names]
+            arguments[name] = group(*(x.value if isinstance(x, enum.Enum) else x for x in values))
+        command(**arguments)
 
-    spread.__doc__ = command.__doc__
-    spread.__dict__["__signature__"] = inspect.Signature(parameters)
-    spread.__annotations__ = {x.name: x.annotation for x in parameters}
-    return spread
+    expanded.__doc__ = command.__doc__
+    expanded.__dict__["__signature__"] = inspect.Signature(parameters)
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded
+
+
+def _fields_of(group: type[Any]) -> list[inspect.Parameter]:
+    """Return the parameters of a group's constructor, with the annotations that declare their flags."""
+    hints = get_type_hints(group if issubclass(group, tuple) else group.__init__, include_extras=True)
+    fields = inspect.signature(group).parameters.values()
+    return [field.replace(annotation=hints[field.name]) for field in fields]

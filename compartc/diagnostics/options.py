@@ -8,6 +8,7 @@ once, so call `option` where the message is built, and never in a module's const
 
 import contextlib
 import json
+import numbers
 import shlex
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -67,8 +68,8 @@ def option(name: str, value: Any = None) -> str:
 
     Args:
         name: Its name in Python. One that is not in `FLAGS` has no flag, and is named as a keyword.
-        value: Its value as Python would give it: text, a number, True for a switch, a list of names, or a
-            dict with one entry.
+        value: Its value as Python would give it: text, a number, a date, True for a switch, a list of
+            names, or a dict with one entry.
     """
     if _is_command_line and name in FLAGS:
         return f"`{_as_flag(name, value)}`"
@@ -111,7 +112,7 @@ def _plain(value: Any) -> str:
 
 
 def _literal(value: Any) -> str:
-    """Return a value as Python source, with double quotes around text."""
-    if isinstance(value, str | list | Mapping):
-        return json.dumps(value, ensure_ascii=False)
-    return _plain(value)
+    """Return a value as Python source. Text, and a date, stand in double quotes."""
+    if isinstance(value, numbers.Real):
+        return _plain(value)
+    return json.dumps(value, ensure_ascii=False, default=str)

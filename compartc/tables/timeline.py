@@ -574,8 +574,11 @@ class Timeline:
         starts_earlier = self._has_model and began[0] - self.calendar.start >= length
         if starts_earlier and since is None and options.origin == "options" and not options.cumulative:
             times = np.array([end[0], self.calendar.start + length])
-            first, start = self.days_at(times) if self.is_dated else (f"{x:g}" for x in times)
-            message = f"no zeros are put before the first row, at {first}, though the model starts earlier"
+            first, start = self.days_at(times) if self.is_dated else times
+            first_text = str(first) if self.is_dated else f"{first:g}"
+            message = (
+                f"no zeros are put before the first row, at {first_text}, though the model starts earlier"
+            )
             hint = (
                 f"if cases were counted from its start, give {option('since', start)}; "
                 f"or else {option('since', first)}"

@@ -6,6 +6,7 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer
 from support import ROOT, diagnostics, failure_of
@@ -78,6 +79,7 @@ def test_the_flags_and_arguments_exist():
         ("at", None, "--at", "at"),
         ("at", 30.0, "--at 30", "at=30"),
         ("since", "2021-03-01", "--from 2021-03-01", 'since="2021-03-01"'),
+        ("since", np.datetime64("2021-03-01"), "--from 2021-03-01", 'since="2021-03-01"'),
         ("parameter", "beta", "--parameter beta", 'parameter="beta"'),
         ("infected", ["E", "I"], "--infected E,I", 'infected=["E", "I"]'),
         ("columns", {"I": "in bed"}, '--column "I=in bed"', 'columns={"I": "in bed"}'),
