@@ -12,7 +12,7 @@ from compartc.api.runs import Runs
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
 from compartc.simulate.batches import TaskResult
-from compartc.simulate.dispatch import Workers, drive
+from compartc.simulate.dispatch import Workers, run_tasks
 from compartc.simulate.ensemble import Ensemble, OutputsJob
 from compartc.simulate.options import RunOptions
 from compartc.simulate.results import stochastic_run, trajectories
@@ -122,14 +122,14 @@ class EnsembleStream:
         """Make the runs, and pass the rows of each batch to `add_rows`, if that is given."""
 
         def consume(batch: TaskResult) -> None:
-            self._ensemble.note(batch)
+            self._ensemble.record(batch)
             self._band_maker.add(batch.columns)
             if add_rows:
                 add_rows(
                     table_of_runs(self._outline, self._job.times, batch.columns, batch.first, counts=True)
                 )
 
-        drive([self._ensemble.part(self._job)], self._workers, consume)
+        run_tasks([self._ensemble.part(self._job)], self._workers, consume)
 
     @property
     def done(self) -> int:

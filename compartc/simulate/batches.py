@@ -114,7 +114,7 @@ class Job(Protocol):
     def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult: ...
 
 
-class Part(NamedTuple):
+class Workload(NamedTuple):
     """A job, and the values of its members, by their positions within the part."""
 
     job: Job

@@ -20,7 +20,7 @@ from compartc.diagnostics.options import option
 from compartc.progress import Progress
 from compartc.runtime.core.memory import LANES
 from compartc.simulate.arguments import check_count
-from compartc.simulate.batches import Job, Part, Task, TaskResult
+from compartc.simulate.batches import Job, Task, TaskResult, Workload
 
 # A task should take about this long, and hold no more numbers than this.
 _TASK_SECONDS = 0.25
@@ -62,7 +62,7 @@ class _LocalPool:
         return None
 
 
-def drive(parts: Sequence[Part], where: Workers, consume: Callable[[TaskResult], None]) -> None:
+def run_tasks(parts: Sequence[Workload], where: Workers, consume: Callable[[TaskResult], None]) -> None:
     """Solve all members, and pass each task's result to `consume` in order.
 
     Members are numbered through all parts. On Ctrl-C this raises Interrupted, between two tasks.
@@ -119,7 +119,7 @@ class _TaskSizer:
         self.size = size * min(_TASK_SECONDS / max(seconds, 1e-6), 32.0)
 
 
-def _tasks(parts: Sequence[Part], slots: int, sizer: _TaskSizer) -> Iterator[tuple[Job, Task]]:
+def _tasks(parts: Sequence[Workload], slots: int, sizer: _TaskSizer) -> Iterator[tuple[Job, Task]]:
     """Yield the tasks of all parts in order, each as large as `sizer` says at that moment.
 
     With several slots, they shrink towards the end of a part, so that all finish at about the same time.
@@ -140,7 +140,7 @@ def _tasks(parts: Sequence[Part], slots: int, sizer: _TaskSizer) -> Iterator[tup
 
 
 @contextlib.contextmanager
-def _pool(where: Workers, parts: Sequence[Part]) -> Iterator[Pool]:
+def _pool(where: Workers, parts: Sequence[Workload]) -> Iterator[Pool]:
     """Yield the pool that `where` asks for. By default, a job that releases the GIL gets all cores."""
     if where.client is None:
         default = available_cores() if parts[0].job.is_parallel else 1

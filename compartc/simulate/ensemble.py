@@ -11,7 +11,7 @@ from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.diagnostics.options import option
 from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_count
-from compartc.simulate.batches import FAILED, NEVER, Job, Outcomes, Part, Task, TaskResult
+from compartc.simulate.batches import FAILED, NEVER, Job, Outcomes, Task, TaskResult, Workload
 from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.runner import Runner, not_finite
 from compartc.simulate.trajectory import Vector, part_of
@@ -78,15 +78,15 @@ class Ensemble:
         self.outcomes = Outcomes()
         self._are_alike = not varied
 
-    def part(self, job: Job) -> Part:
+    def workload(self, job: Job) -> Workload:
         """Return the work of doing `job` for every run."""
-        return Part(
+        return Workload(
             job,
             self.size,
             lambda members: some_members(self.runner.outline, self.values, members // self._runs),
         )
 
-    def note(self, result: TaskResult) -> None:
+    def record(self, result: TaskResult) -> None:
         """Count a task's outcomes.
 
         Raise CompartcError if a draw has failed, or a run that differs from the others by chance alone: the

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, Interrupted, error
 from compartc.simulate.batches import Job, TaskResult
-from compartc.simulate.dispatch import Workers, drive
+from compartc.simulate.dispatch import Workers, run_tasks
 from compartc.simulate.ensemble import ColumnCollector, Ensemble, RowsJob
 from compartc.simulate.options import RunOptions
 from compartc.simulate.times import MOST_VALUES
@@ -62,11 +62,11 @@ def gather(
     gathered = ColumnCollector(ensemble.size, shared)
 
     def consume(result: TaskResult) -> None:
-        ensemble.note(result)
+        ensemble.record(result)
         gathered.add(result)
 
     try:
-        drive([ensemble.part(job)], where, consume)
+        run_tasks([ensemble.workload(job)], where, consume)
     except Interrupted:
         if not gathered.done:
             raise

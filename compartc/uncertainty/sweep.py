@@ -12,8 +12,8 @@ from compartc.diagnostics.options import option
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_choice, check_count, to_number
-from compartc.simulate.batches import STATUSES, Outcomes, Part, TaskResult
-from compartc.simulate.dispatch import Workers, drive
+from compartc.simulate.batches import STATUSES, Outcomes, TaskResult, Workload
+from compartc.simulate.dispatch import Workers, run_tasks
 from compartc.simulate.ensemble import check_runs, for_members
 from compartc.simulate.layers.stack import Stack
 from compartc.simulate.options import RunOptions
@@ -109,7 +109,7 @@ class SweepPlan:
         self.options = for_members(question.options, size)
         self.seed = self.options.seed if seed is None else seed
         self.at = None if question.at is None else to_number(question.at, option("at"), self.outline)
-        self._parts: list[Part] = list(map(self._part, scenarios))
+        self._parts: list[Workload] = list(map(self._part, scenarios))
         self._cautions = question.warnings(scenarios, varied)
         taken = [*(item.name for item in varied), *question.measures]
         self._titles = {title: free_title(title, taken) for title in ("scenario", "draw", "run", "status")}
@@ -138,7 +138,7 @@ class SweepPlan:
     def scenario_names(self) -> list[str]:
         return [name or free_title("default", self.outline.scenarios) for name in self.scenarios]
 
-    def _part(self, scenario: str | None) -> Part:
+    def _part(self, scenario: str | None) -> Workload:
         """Return the job that runs one scenario's members."""
         runner, base = self.question.stack.resolve(scenario)
 
@@ -148,7 +148,7 @@ class SweepPlan:
 
         job = SummariesJob(runner, self.measures, self.options._replace(scenario=scenario), self.at)
         job.refuse_idle_backend(self.question.options.backend)
-        return Part(job, self.size // len(self.scenarios), values_of)
+        return Workload(job, self.size // len(self.scenarios), values_of)
 
     def points(self, members: Any) -> dict[str, Vector]:
         """Return the values of each varied name in these members."""
@@ -182,7 +182,7 @@ class SweepPlan:
             measures = {self.titles[measure]: column for measure, column in batch.columns.items()}
             consume(keys | measures | {self._titles["status"]: np.array(STATUSES)[batch.outcomes]})
 
-        drive(self._parts, where, tabulate)
+        run_tasks(self._parts, where, tabulate)
 
     def gather(self, where: Workers) -> dict[str, Any]:
         """Run the sweep and return its table. After Ctrl-C, that has the rows that were finished."""

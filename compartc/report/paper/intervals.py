@@ -10,7 +10,7 @@ from compartc.report.paper.trajectories import ScenarioRuns
 from compartc.report.plots.comparison import plot_comparison
 from compartc.report.plots.runs import plot_panels
 from compartc.simulate.batches import TaskResult
-from compartc.simulate.dispatch import Workers, drive
+from compartc.simulate.dispatch import Workers, run_tasks
 from compartc.simulate.ensemble import Ensemble, OutputsJob
 from compartc.simulate.layers.stack import Stack
 from compartc.simulate.options import RunOptions
@@ -80,10 +80,10 @@ def _bands(stack: Stack, scenario: str | None) -> Bands | None:
     maker = BandMaker(runner.outline, ensemble.options, job.times, (), True, False)
 
     def consume(batch: TaskResult) -> None:
-        ensemble.note(batch)
+        ensemble.record(batch)
         maker.add(batch.columns)
 
-    drive([ensemble.part(job)], Workers(), consume)
+    run_tasks([ensemble.workload(job)], Workers(), consume)
     return maker.bands()
 
 
