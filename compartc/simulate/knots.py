@@ -40,7 +40,7 @@ class Knots(NamedTuple):
         """Return the title of the column for the walk's standard deviation from one knot to the next."""
         return f"step_sd({self.name})" if self.is_signed else f"log_step_sd({self.name})"
 
-    def reaching(self, end: float) -> "Knots":
+    def extend_to(self, end: float) -> "Knots":
         """Return the knots, with as many more as it takes to reach the time `end`."""
         return self._replace(size=max(math.ceil((end - self.start) / self.every - 1e-9) + 1, self.size))
 
@@ -72,7 +72,7 @@ class Knots(NamedTuple):
         times = self.start + self.every * np.arange(rows.shape[-1]) / pieces
         return Schedule([self.name], times, self.inverse_link(rows)[..., None])
 
-    def walked_on(self, values: Vector, step_sd: Vector, size: int, bounds: Any, seed: int) -> Vector:
+    def continue_walk(self, values: Vector, step_sd: Vector, size: int, bounds: Any, seed: int) -> Vector:
         """Return `values`, of shape (draws, knots), continued by the random walk to `size` knots.
 
         The walk is reflected at the parameter's `bounds`. The first new knots do not depend on how many there

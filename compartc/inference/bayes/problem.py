@@ -193,7 +193,7 @@ class InferenceProblem:
             knots = Knots(self.varying, self.outline.start, self._every, 2, self.beliefs[-1].low < 0)
             end = max(item.t[-1] for item in series)
             self.check_knots(end, _MOST_KNOTS)
-            knots = knots.reaching(end)
+            knots = knots.extend_to(end)
         space = ParameterSpace(self.beliefs, usual, knots, self._values_of)
         return Likelihood(self._observing, self.options, space, series, self.is_squares)
 

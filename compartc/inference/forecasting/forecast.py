@@ -68,8 +68,8 @@ def predict(posterior: PosteriorDraws, future: list[ObservedSeries]) -> list[Ser
     """
     space, values, seed = posterior.space, posterior.unknowns, posterior.problem.seed
     if knots := posterior.knots:
-        longer, rate = knots.reaching(origin_of(future)), space.beliefs[-1]
-        walked = knots.walked_on(
+        longer, rate = knots.extend_to(origin_of(future)), space.beliefs[-1]
+        walked = knots.continue_walk(
             values[:, space.fixed :], posterior.values[:, -1], longer.size, (rate.low, rate.high), seed
         )
         space, values = space.with_knots(longer), np.hstack([values[:, : space.fixed], walked])

@@ -64,11 +64,11 @@ class Draws(NamedTuple):
         if knots is None:
             return layer
         known = np.transpose([self.columns[title] for title in knots.titles])
-        longer = knots.reaching(end)
+        longer = knots.extend_to(end)
         if longer.size * self.size > _MOST_KNOT_VALUES:
             raise error("E505", f"`{knots.name}` would have to vary for too long", "end the run sooner")
         bounds = runner.outline.ranges.get(split_element(knots.name)[0])
-        walk = knots.walked_on(known, self.columns[knots.step_title], longer.size, bounds, seed=0)
+        walk = knots.continue_walk(known, self.columns[knots.step_title], longer.size, bounds, seed=0)
         return layer._replace(schedules=(longer.schedule(runner.outline, walk),))
 
     def median_layer(self, runner: Runner) -> Layer:
@@ -82,7 +82,7 @@ class Draws(NamedTuple):
 
     def warnings(self, end: float) -> list[Diagnostic]:
         """Return the notes on the table, and a warning if a run up to `end` goes beyond the last knot."""
-        if not self.knots or self.knots.reaching(end) == self.knots:
+        if not self.knots or self.knots.extend_to(end) == self.knots:
             return list(self.notes)
         message = (
             f"`{self.knots.name}` is estimated up to t = {self.knots.times[-1]:g}; "
