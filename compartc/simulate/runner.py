@@ -18,7 +18,7 @@ from compartc.runtime.ode.state import STEP_ENDS
 from compartc.simulate.arguments import to_number
 from compartc.simulate.backend_choice import BackendChoice
 from compartc.simulate.batches import FAILED, Task, TaskResult
-from compartc.simulate.layers.settings import Settable
+from compartc.simulate.layers.settings import SettableNames
 from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.schedules import with_table
 from compartc.simulate.stays import stay_faults
@@ -84,7 +84,7 @@ class Runner:
 
     def __init__(self, program: Program) -> None:
         self.program, self.outline = program, program.outline
-        self.settable = Settable(program.outline)
+        self.settable = SettableNames(program.outline)
         self._compartments = frozenset(self.outline.compartments)
         self._not_in_p = self._compartments | {SCHEDULE}
         self._variants: dict[str, Runner] = {}

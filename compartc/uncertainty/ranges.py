@@ -10,7 +10,7 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.simulate.arguments import to_number
-from compartc.simulate.layers.settings import Settable
+from compartc.simulate.layers.settings import SettableNames
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import split_element, split_varied
 
@@ -50,7 +50,7 @@ class Variation:
         return dataclasses.replace(self, values=values)
 
 
-def read_varied(settable: Settable, vary: Vary, pairs_are_ranges: bool) -> list[Variation]:
+def read_varied(settable: SettableNames, vary: Vary, pairs_are_ranges: bool) -> list[Variation]:
     """Parse what is to be varied. With `pairs_are_ranges`, a sequence of two numbers is a range."""
     names = list(map(str.strip, split_varied(vary))) if isinstance(vary, str) else vary or ()
     found: dict[str, Variation] = {}
@@ -67,7 +67,7 @@ def _name_and_values(text: str) -> tuple[str, str | None]:
     return name.strip(), values if equals else None
 
 
-def _read(settable: Settable, name: str, given: Any, pairs_are_ranges: bool) -> Variation:
+def _read(settable: SettableNames, name: str, given: Any, pairs_are_ranges: bool) -> Variation:
     """Parse one name's list, grid or range. With `given` None, it is the range that the spec declares."""
     outline = settable.outline
 
@@ -135,7 +135,7 @@ def only_ranges(varied: Iterable[Variation], purpose: str) -> None:
         raise CompartcError(*faults)
 
 
-def beyond_declared(settable: Settable, varied: Iterable[Variation]) -> list[Diagnostic]:
+def beyond_declared(settable: SettableNames, varied: Iterable[Variation]) -> list[Diagnostic]:
     """Return a warning for each name that is varied outside the range that the spec declares."""
     found = []
     for item in varied:
@@ -146,7 +146,7 @@ def beyond_declared(settable: Settable, varied: Iterable[Variation]) -> list[Dia
     return found
 
 
-def ranges_to_search(settable: Settable, vary: Vary, result: str) -> list[Variation]:
+def ranges_to_search(settable: SettableNames, vary: Vary, result: str) -> list[Variation]:
     """Return the ranges of a search. `result` names what it gives in messages, as "an optimum"."""
     varied = read_varied(settable, vary, pairs_are_ranges=True)
     if not varied:

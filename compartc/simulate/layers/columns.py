@@ -2,13 +2,13 @@
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic
-from compartc.simulate.layers.settings import Settable
+from compartc.simulate.layers.settings import SettableNames
 from compartc.spelling import canonical, split_element
 from compartc.tables.numbers import is_number
 from compartc.tables.table import TextTable
 
 
-def parameter_for(settable: Settable, table: TextTable, column: int, title: str) -> str | None:
+def parameter_for(settable: SettableNames, table: TextTable, column: int, title: str) -> str | None:
     """Return the parameter or stratum that `title` names, as the spec spells it; or None for text.
 
     The table gains a note if the column is passed over, or if it matches only when case is ignored.
@@ -47,7 +47,7 @@ def _refuse_labels(outline: Outline, table: TextTable, column: int, title: str) 
         raise table.fault(table.header, column, message, "give each scenario a file of its own")
 
 
-def matches_ignoring_case(settable: Settable, title: str) -> list[str]:
+def matches_ignoring_case(settable: SettableNames, title: str) -> list[str]:
     """Return the parameters, compartments and strata that differ from `title` in letter case at most."""
     whole, labels = split_element(title)
     names = [name for key, name in settable.names.items() if _casefolded(key) == _casefolded(whole)]

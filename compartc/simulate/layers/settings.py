@@ -26,7 +26,7 @@ def check_scenario(outline: Outline, name: str) -> None:
         raise error("E504", f"`{outline.name}` has no scenario `{name}`", hint)
 
 
-class Settable:
+class SettableNames:
     """The names that a run may set, and the checks of values for them."""
 
     def __init__(self, outline: Outline) -> None:
