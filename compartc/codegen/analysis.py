@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 from sympy import Symbol
 
-from compartc.codegen.blocks import LoopNest, Routine, Store, Style
 from compartc.codegen.functions import Functions, partial_blocks
 from compartc.codegen.layout import MemoryLayout
-from compartc.codegen.routine import Writer
+from compartc.codegen.routine import LoopNest, Routine, Store, Style, Writer
 from compartc.codegen.strata import Slot
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn

@@ -12,9 +12,8 @@ import sympy
 from sympy import Expr, Symbol
 
 from compartc.codegen import strata
-from compartc.codegen.blocks import LoopNest, Routine, Store, Style
 from compartc.codegen.layout import MemoryLayout, flag_symbol
-from compartc.codegen.routine import Writer, with_grid
+from compartc.codegen.routine import LoopNest, Routine, Store, Style, Writer, with_grid
 from compartc.codegen.strata import Slot
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn

@@ -10,9 +10,8 @@ from typing import Any
 
 from sympy import Symbol
 
-from compartc.codegen.blocks import Context, Style
 from compartc.codegen.names import Identifiers
-from compartc.codegen.routine import Writer
+from compartc.codegen.routine import Context, Style, Writer
 from compartc.codegen.strata import Slot
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn

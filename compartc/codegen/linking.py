@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from compartc import runtime
-from compartc.codegen.cache import digest
+from compartc.codegen import cache
 
 # Where a module's imports go, and where the copy does.
 IMPORTS, DEFINITIONS = "\0imports\n", "\0definitions\n"
@@ -110,7 +110,7 @@ def joined_for_numba() -> tuple[str, list[str]]:
     every = sorted(".".join(x.relative_to(root).with_suffix("").parts) for x in root.rglob("[a-z]*.py"))
     files = [x for x in _in_order(every, True) if set(_in_order([x], True)) & set(_TWINS.values())]
     texts = [x.text for file in files for x in _parsed(file).definitions.values()]
-    others = f"# {digest(*map(_text, _in_order(files, True)))}\n"
+    others = f"# {cache.digest(*map(_text, _in_order(files, True)))}\n"
     return _import_lines(_imports_of(files)) + _spaced(texts) + others, [*files, *_TWINS]
 
 
@@ -199,3 +199,24 @@ def _import_lines(imports: dict[str, str]) -> str:
         block = standard if home.partition(".")[0] in sys.stdlib_module_names else others
         block.append(f"from {home} import {', '.join(names)}\n")
     return "".join(standard) + "\n" + "".join(others)
+
+
+class JoinedRuntime(NamedTuple):
+    """The name and the source of the one module that holds the runtime for Numba."""
+
+    name: str
+    # The files of `compartc.runtime` that it stands for.
+    files: list[str]
+    source: str
+
+
+def joined_runtime() -> JoinedRuntime:
+    """Return the joined runtime, which is kept in the cache so that Numba compiles it once for all models."""
+    key = cache.digest(cache.compiler_digest(), "runtime")
+    entry = cache.read(key)
+    source = entry and cache.read_module(entry["module"])
+    if not source:
+        source, files = joined_for_numba()
+        entry = {"module": cache.module_name(source), "files": files}
+        cache.write(key, entry)
+    return JoinedRuntime(entry["module"], entry["files"], source)

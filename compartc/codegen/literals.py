@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from compartc.codegen import strata
-from compartc.codegen.blocks import Context
 from compartc.codegen.printer import number
+from compartc.codegen.routine import Context
 from compartc.codegen.symbolic.chain import Link
 from compartc.diagnostics import printable
 from compartc.model.graph import Input

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from compartc.codegen import DEFAULT_LEAP_RTOL, DEFAULT_RTOL, LARGEST_DENSE, compiled_runtime, literals
+from compartc.codegen import DEFAULT_LEAP_RTOL, DEFAULT_RTOL, LARGEST_DENSE, literals
 from compartc.codegen.analysis import AnalysisFunctions
 from compartc.codegen.functions import Functions
 from compartc.codegen.kernels import kernels_of, kernels_of_jumps
 from compartc.codegen.layout import MemoryLayout
-from compartc.codegen.linking import DEFINITIONS, IMPORTS, Linker
+from compartc.codegen.linking import DEFINITIONS, IMPORTS, Linker, joined_runtime
 from compartc.codegen.routine import comment_text
 from compartc.codegen.symbolic.cells import Extent
 from compartc.codegen.symbolic.network import ReactionNetwork, count
@@ -127,7 +127,7 @@ def generate(
     if standalone:
         return GeneratedSource(linker.copied(source), spans)
     if numba:
-        joined = compiled_runtime.joined()
+        joined = joined_runtime()
         return GeneratedSource(linker.imported(source, joined.name, joined.files), spans)
     return GeneratedSource(linker.imported(source, "", []), spans)
 

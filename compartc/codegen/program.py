@@ -39,7 +39,8 @@ import types
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from compartc.codegen import cache, compiled_runtime
+from compartc.codegen import cache
+from compartc.codegen.linking import joined_runtime
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Place, Source, Span
 from compartc.files import Snapshot
@@ -157,7 +158,7 @@ class Program:
             entry = {"module": cache.module_name(source), "spans": spans}
             cache.write(key, entry)
         if backend == "numba":
-            cache.import_module(compiled_runtime.joined().source, is_runtime=True)
+            cache.import_module(joined_runtime().source, is_runtime=True)
         module = cache.import_module(source)
         return CompiledModel(module, module._solver(), entry["spans"])
 

@@ -1,16 +1,21 @@
-"""Writes the body of one generated function: what it loads, what it computes once, and what it stores."""
+"""Writes the body of one generated function: what it loads, what it computes once, and what it stores.
 
+Between its SymPy formulas and its text, a function is a list of `LoopNest`s with their `Store`s.
+"""
+
+import enum
 import itertools
 import math
 import string
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import sympy
 from sympy import Expr, Symbol
 from sympy.simplify.cse_main import tree_cse
 
 from compartc.codegen import strata
-from compartc.codegen.blocks import Context, LoopNest, Routine, Store, Style
+from compartc.codegen.names import Identifiers
 from compartc.codegen.printer import ArrayPrinter, ScalarPrinter
 from compartc.codegen.strata import Slot
 from compartc.codegen.symbolic import cells
@@ -18,6 +23,7 @@ from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import ArrayElement, Definition, Extent, Loops
 from compartc.diagnostics import printable
 from compartc.language.expressions import Index, variables_of
+from compartc.model.graph import Graph
 
 # SymPy's search for shared factors and terms takes time quadratic in the number of formulas.
 _MOST_FOR_FULL_SEARCH = 200
@@ -26,6 +32,59 @@ _LONGEST_COMMENT = 60
 _MOST_UNROLLED = 20
 # A shorter loop is mostly remainder, so a longer one is better inside it.
 _FEWEST_VECTORISED = 16
+
+
+class Style(enum.Enum):
+    """How statements over strata are written."""
+
+    LOOPS = enum.auto()  # for Numba
+    MIXED = enum.auto()  # plain numbers, and NumPy arrays for strata
+    ARRAYS = enum.auto()  # NumPy throughout
+    BATCH = enum.auto()  # the same, with a last axis for many times or members
+
+
+class Store(NamedTuple):
+    """One assignment to an element of a vector: `slot[indices] operator value`."""
+
+    slot: Slot
+    indices: tuple[Index, ...]
+    value: Expr
+    operator: str = "="
+    # A template for the whole line, with `{index}` and `{value}` to fill in. It is not for NumPy arrays.
+    form: str = ""
+
+    @property
+    def place(self) -> ArrayElement:
+        return ArrayElement(self.slot.extent, self.indices)
+
+
+class LoopNest(NamedTuple):
+    """A nest of loops, with the stores inside it and the named values that those share."""
+
+    loops: Loops
+    stores: list[Store]
+    values: Mapping[Symbol, Expr] = {}
+
+
+class Routine(NamedTuple):
+    """The printed body of a function.
+
+    `lines` do the stores, and define the names that the expressions in `results` read.
+    """
+
+    lines: list[str]
+    results: list[str]
+    # How far into `env` its temporary arrays reach.
+    scratch: int
+
+
+class Context(NamedTuple):
+    """What all the functions of a module share. `helpers` gains each one that the printed code calls."""
+
+    graph: Graph
+    names: Identifiers
+    helpers: set[str]
+    comments: dict[Symbol, str]
 
 
 class Writer:

@@ -2,6 +2,9 @@
 
 Two slips are common. The delayed flow lacks the factor for those who died first, so more leave than are
 there. Or the compartment starts with people whom no history has entering, and nothing takes them out.
+
+Those who were there at the start, or whom an event moved in, are transfers. The delayed flow never takes
+them, so an event must, after they have come.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,7 +21,6 @@ from compartc.model.evaluate import EnsembleEvaluator, Point
 from compartc.model.graph import Event, Graph, Move
 from compartc.model.omissions import repeats
 from compartc.model.residence import Balance, DelayedTerm, balances
-from compartc.model.stay_cohorts import Transfers, left_behind, premature
 from compartc.model.timeline import as_timed
 from compartc.spelling import element_names
 
@@ -54,6 +56,56 @@ def faults_at_defaults(graph: Graph, lasting_only: bool = True) -> list[Diagnost
         return np.array([start.of_name(name, item.initial) if item else start.values[name]])
 
     return [fault.warning for fault in checks.faults(1, value_of, lasting_only)]
+
+
+class Transfers(NamedTuple):
+    """Amounts that are put into the compartment (positive) or taken out of it (negative) at one time.
+
+    The last axis of each array runs over the transfers.
+    """
+
+    times: Array
+    amounts: Array
+    # The share of those present at the start that the other flows leave until each time.
+    survival: Array
+
+    @property
+    def discounted(self) -> Array:
+        """Return each amount as the number that would have had to be there at the start."""
+        return np.where(self.amounts == 0.0, 0.0, self.amounts / self.survival)
+
+    def at(self, index: tuple[int, int]) -> "Transfers":
+        """Return a copy of the transfers of one member and stratum."""
+        return Transfers(*(x[index].copy() for x in self))
+
+
+def premature(transfers: Transfers, tolerance: Array) -> NDArray[np.bool_]:
+    """Return for each transfer whether it takes out some whom only a later one puts in."""
+    amounts = transfers.discounted
+    # At the same time, up to rounding, arrivals count first.
+    times = transfers.times - 1e-9 * (amounts > 0.0)
+    order = np.argsort(times, axis=-1, kind="stable")
+    amounts = np.take_along_axis(amounts, order, axis=-1)
+    arrived = np.cumsum(np.maximum(amounts, 0.0), axis=-1)
+    is_short = np.cumsum(amounts, axis=-1) < -tolerance[..., None]
+    is_premature = (amounts < 0.0) & is_short & (arrived < arrived[..., -1:])
+    return np.take_along_axis(is_premature, np.argsort(order, axis=-1), axis=-1)
+
+
+def left_behind(transfers: Transfers, stay: float) -> Array:
+    """Return how many of each arrival nothing takes out, for one member and stratum.
+
+    A departure is set against the earlier arrivals, first against the one whose stay ends nearest to it.
+    """
+    times, amounts = transfers.times, transfers.discounted
+    left = np.maximum(amounts, 0.0)
+    for k in np.argsort(times):
+        wanted = max(-amounts[k], 0.0)
+        for arrival in np.lexsort((np.abs(times + stay - times[k]), times > times[k])):
+            taken = min(wanted, left[arrival])
+            left[arrival] -= taken
+            wanted -= taken
+    return np.asarray(left * transfers.survival)
 
 
 class _Origin(NamedTuple):
@@ -283,7 +335,10 @@ class _Check:
     def _stranding(self, event: Event, events: list[Event], is_checked: Any) -> StayWarning | None:
         """Return the fault of an event whose amounts only a run knows, if nothing takes them out.
 
-        Such amounts cannot be compared. But if no event or flow takes any out, they stay.
+        Those who were there at the start, or whom an event moved in, are transfers. The delayed flow never takes
+        them, so an event must, after they have come.
+
+                Such amounts cannot be compared. But if no event or flow takes any out, they stay.
         """
         name = self.balance.place.name
         if self._may_be_emptied(events):

@@ -15,10 +15,9 @@ from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import ArrayElement, Definition, Extent
 from compartc.codegen.symbolic.chain import Chain, Contribution, chain_rule
-from compartc.codegen.symbolic.jumps import JumpTranslator
 from compartc.codegen.symbolic.signs import SignAnalysis
 from compartc.codegen.symbolic.surfaces import SwitchingSurface
-from compartc.codegen.symbolic.switches import ActingTranslator, SwitchingTranslator
+from compartc.codegen.symbolic.switches import ActingTranslator, JumpTranslator, SwitchingTranslator
 from compartc.codegen.symbolic.translate import TIME, SympyTranslator, tally_symbol
 from compartc.language import expressions as ex
 from compartc.model.delays import refuse_moving_delays
