@@ -11,7 +11,7 @@ _MODULE, _PARTIAL = "compartc_model_[0-9a-f]{32}", r"\.[0-9a-f]{12}\.partial"
 _SOURCE, _MACHINE_CODE = rf"{_MODULE}\.py|{_PARTIAL}", rf"{_MODULE}\..*\.nb[ci](\.tmp\.\w+)?"
 
 
-class Item(NamedTuple):
+class CacheItem(NamedTuple):
     """What is evicted as a whole: an entry, or a module with its machine code."""
 
     last_used: int
@@ -21,12 +21,12 @@ class Item(NamedTuple):
     folders: list[str]
 
 
-def items(folder: Path) -> Iterator[Item]:
+def items(folder: Path) -> Iterator[CacheItem]:
     """Yield compartc's own items in the folder. Another process may remove any of them at any time."""
     for entry in _listed(folder / "entries", f"[0-9a-f]{{32}}|{_PARTIAL}"):
         with contextlib.suppress(OSError):
             if entry.is_file() and (entry.name.startswith(".") or _has_checksum(entry)):
-                yield Item(entry.stat().st_mtime_ns, entry.stat().st_size, [entry.path], [])
+                yield CacheItem(entry.stat().st_mtime_ns, entry.stat().st_size, [entry.path], [])
     for home in _listed(folder / "modules", _MODULE):
         with contextlib.suppress(OSError):
             inner = _listed(home, "__pycache__")
@@ -35,7 +35,7 @@ def items(folder: Path) -> Iterator[Item]:
             if files:
                 last_used = max(x.stat().st_mtime_ns for x in (home, *files))
                 size = sum(x.stat().st_size for x in files)
-                yield Item(last_used, size, [x.path for x in files], [x.path for x in (*inner, home)])
+                yield CacheItem(last_used, size, [x.path for x in files], [x.path for x in (*inner, home)])
 
 
 def trim(folder: Path, limit: int) -> None:
@@ -48,7 +48,7 @@ def trim(folder: Path, limit: int) -> None:
             remove(item)
 
 
-def remove(item: Item) -> None:
+def remove(item: CacheItem) -> None:
     for file in item.files:
         with contextlib.suppress(OSError):
             Path(file).unlink()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from compartc.codegen import literals
 from compartc.codegen.elements import element_lines, stored_elements
-from compartc.codegen.functions import Functions
+from compartc.codegen.function_bodies import FunctionWriter
 from compartc.codegen.routine import comment_text
 from compartc.codegen.symbolic.network import ReactionNetwork, count
 
@@ -25,7 +25,7 @@ def _storing(lines: list[str]) -> Kernel:
     return Kernel("_, t, y, env, out", [*lines, "return 0.0"])
 
 
-def kernels_of(functions: Functions, events: list[str]) -> Iterator[tuple[str, Kernel]]:
+def kernels_of(functions: FunctionWriter, events: list[str]) -> Iterator[tuple[str, Kernel]]:
     """Yield the name and the code of each kernel that the model needs, other than those for jumps.
 
     `refresh` and `partials` are left to the template, since the module calls them too. `events` has each
@@ -50,7 +50,7 @@ def kernels_of(functions: Functions, events: list[str]) -> Iterator[tuple[str, K
         yield "fire", Kernel("_event, t, y, env, out", [*_firing(functions, events), "return 0.0"])
 
 
-def _firing(functions: Functions, texts: list[str]) -> Iterator[str]:
+def _firing(functions: FunctionWriter, texts: list[str]) -> Iterator[str]:
     """Yield the lines that apply the event numbered `_event`, and then update the defaults that follow."""
     for event, text, extent in zip(functions.graph.events, texts, functions.events.values(), strict=True):
         test = f"{extent.offset} <= _event < {extent.end}" if extent.shape else f"_event == {extent.offset}"
@@ -64,7 +64,7 @@ def _firing(functions: Functions, texts: list[str]) -> Iterator[str]:
 
 
 def kernels_of_jumps(
-    functions: Functions, network: ReactionNetwork, leaps: bool
+    functions: FunctionWriter, network: ReactionNetwork, leaps: bool
 ) -> Iterator[tuple[str, Kernel]]:
     """Yield the name and the code of each kernel for stochastic runs. `leaps` is for tau-leaping."""
     layout = functions.layout

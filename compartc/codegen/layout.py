@@ -11,7 +11,7 @@ from typing import Any
 from sympy import Symbol
 
 from compartc.codegen.names import Identifiers
-from compartc.codegen.routine import Context, Style, Writer
+from compartc.codegen.routine import LoopStyle, ModuleContext, RoutineWriter
 from compartc.codegen.strata import Slot
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
@@ -45,7 +45,7 @@ class MemoryLayout:
         names = Identifiers(
             own, [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs, *graph.axes]
         )
-        self.context = Context(graph, names, set(), {})
+        self.context = ModuleContext(graph, names, set(), {})
         self.translators = [system.literal, system.switching, system.acting]
 
         assigned = {setting.target for event in graph.events for setting in event.assignments}
@@ -154,21 +154,21 @@ class MemoryLayout:
         extra: Mapping[Symbol, Slot],
         homes: bool = False,
         in_python: bool = False,
-    ) -> Writer:
+    ) -> RoutineWriter:
         """Return a writer of functions that the solver calls; or `in_python`, of ones that Python can call.
 
         `extra` says where further symbols are loaded from. With `homes`, kept arrays are computed straight
         into their places in `env`.
         """
         if in_python:
-            style = Style.ARRAYS
+            style = LoopStyle.ARRAYS
         elif self.numba or self.system.stochastic:
-            style = Style.LOOPS
+            style = LoopStyle.LOOPS
         else:
-            style = Style.MIXED
+            style = LoopStyle.MIXED
         loads = self.loads("env") | dict(extra)
         arrays = {symbol: slot for symbol, slot in self.kept.items() if homes and slot.extent.shape}
-        return Writer(self.context, style, definitions, loads, self.scratch, arrays)
+        return RoutineWriter(self.context, style, definitions, loads, self.scratch, arrays)
 
     def numpy_writer(
         self,
@@ -176,7 +176,7 @@ class MemoryLayout:
         batch: bool = False,
         extra: Mapping[Symbol, Slot | str] | None = None,
         wrappers: Mapping[Symbol, Callable[[str], str]] | None = None,
-    ) -> Writer:
+    ) -> RoutineWriter:
         """Return a writer of functions that Python calls.
 
         The parameters that have `wrappers` are defined by the function, and not loaded.
@@ -184,8 +184,12 @@ class MemoryLayout:
         batch = batch and bool(self.graph.axes)
         loads = self.loads("p", batch) | dict(extra or {})
         loads = {symbol: slot for symbol, slot in loads.items() if symbol not in (wrappers or ())}
-        return Writer(
-            self.context, Style.BATCH if batch else Style.ARRAYS, definitions, loads, wrappers=wrappers
+        return RoutineWriter(
+            self.context,
+            LoopStyle.BATCH if batch else LoopStyle.ARRAYS,
+            definitions,
+            loads,
+            wrappers=wrappers,
         )
 
     def register(self, translator: SympyTranslator) -> None:

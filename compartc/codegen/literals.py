@@ -10,8 +10,8 @@ import numpy as np
 
 from compartc.codegen import strata
 from compartc.codegen.printer import number
-from compartc.codegen.routine import Context
-from compartc.codegen.symbolic.chain import Link
+from compartc.codegen.routine import ModuleContext
+from compartc.codegen.symbolic.jacobian import Link
 from compartc.diagnostics import printable
 from compartc.model.graph import Input
 from compartc.model.infection.prevalence import Difference
@@ -71,7 +71,7 @@ def input_rows(series: Input) -> list[str]:
     return [f"({', '.join(map(number, row))})" for row in [(times[0], values[0], 0.0), *rows]]
 
 
-def link_lines(links: list[Link], context: Context) -> list[str]:
+def link_lines(links: list[Link], context: ModuleContext) -> list[str]:
     """Return the body of a generator of arrays with the rows (row, column, partial, weight)."""
     names, lines = context.names, []
     for loops, group in itertools.groupby(links, key=lambda link: link.loops):

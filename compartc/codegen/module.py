@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jinja2
 
 from compartc.codegen import DEFAULT_LEAP_RTOL, DEFAULT_RTOL, LARGEST_DENSE, literals
-from compartc.codegen.analysis import AnalysisFunctions
-from compartc.codegen.functions import Functions
+from compartc.codegen.function_bodies import FunctionWriter
 from compartc.codegen.kernels import kernels_of, kernels_of_jumps
 from compartc.codegen.layout import MemoryLayout
 from compartc.codegen.linking import DEFINITIONS, IMPORTS, Linker, joined_runtime
+from compartc.codegen.r0_kernels import R0KernelWriter
 from compartc.codegen.routine import comment_text
 from compartc.codegen.symbolic.cells import Extent
 from compartc.codegen.symbolic.network import ReactionNetwork, count
@@ -20,13 +20,13 @@ from compartc.codegen.tape import tape_of
 from compartc.diagnostics import CompartcError, Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.accuracy import cancelling_states, regrowing_groups
 from compartc.model.capabilities import Feature, Operation, objection, require
 from compartc.model.delayed_counts import with_delayed_counts
 from compartc.model.features import features_of
 from compartc.model.graph import Event, Graph
-from compartc.model.held_delays import as_remembered
+from compartc.model.held_delays import with_remembered_delays
 from compartc.model.infection.population import find_infection
+from compartc.model.tolerances import cancelling_states, regrowing_groups
 from compartc.resources import TEMPLATES
 from compartc.timegrid import as_ratio
 from compartc.version import VERSION
@@ -57,7 +57,7 @@ def generate(
         require(Operation(jumps), features)
     else:
         # A standalone module gives no R0 in its rows, so its DELAYED are just the spec's.
-        graph = with_delayed_counts(graph) if standalone else as_remembered(graph)
+        graph = with_delayed_counts(graph) if standalone else with_remembered_delays(graph)
     numba = backend == "numba"
     system = SymbolicSystem(graph, bool(jumps))
     layout = MemoryLayout(system, numba)
@@ -67,14 +67,14 @@ def generate(
     try:
         if analysed:
             require(Operation.MODULE_R0, features)
-            analysis = AnalysisFunctions(layout)
+            analysis = R0KernelWriter(layout)
     except CompartcError as failure:
         refusal = failure.diagnostics[0]
     guards = [guard.span for guard in system.switching.guards]
     axes = {name: item.axes for name, item in graph.compartments.items()}
     axes |= {f"cumulative({flow})": flow_axes for flow, flow_axes in system.tallies.items()}
     states = dict(zip(axes, system.states.values(), strict=True))
-    functions = Functions(layout)
+    functions = FunctionWriter(layout)
     network = ReactionNetwork(system, jumps == "binomial") if jumps else None
     events = [graph.source.excerpt(event.span) or show(event.trigger) for event in graph.events]
     kernels = dict(kernels_of(functions, events))

@@ -34,7 +34,7 @@ _MOST_UNROLLED = 20
 _FEWEST_VECTORISED = 16
 
 
-class Style(enum.Enum):
+class LoopStyle(enum.Enum):
     """How statements over strata are written."""
 
     LOOPS = enum.auto()  # for Numba
@@ -78,7 +78,7 @@ class Routine(NamedTuple):
     scratch: int
 
 
-class Context(NamedTuple):
+class ModuleContext(NamedTuple):
     """What all the functions of a module share. `helpers` gains each one that the printed code calls."""
 
     graph: Graph
@@ -87,7 +87,7 @@ class Context(NamedTuple):
     comments: dict[Symbol, str]
 
 
-class Writer:
+class RoutineWriter:
     """Turns formulas and stores into lines of Python, with common subexpressions named.
 
     Only what is needed is loaded or computed. A load takes precedence over a definition.
@@ -95,8 +95,8 @@ class Writer:
 
     def __init__(
         self,
-        context: Context,
-        style: Style,
+        context: ModuleContext,
+        style: LoopStyle,
         definitions: Mapping[Symbol, Definition],
         loads: Mapping[Symbol, Slot | str],
         scratch: int = 0,
@@ -118,8 +118,8 @@ class Writer:
         self.definitions = {symbol: value for symbol, value in definitions.items() if symbol not in loads}
         self.loads, self.homes, self.wrappers = dict(loads), homes or {}, wrappers or {}
         scalar, array = ScalarPrinter(self.names, context.helpers), ArrayPrinter(self.names, context.helpers)
-        self._outside_loops = scalar if style in (Style.LOOPS, Style.MIXED) else array
-        self._inside_loops = scalar if style == Style.LOOPS else array
+        self._outside_loops = scalar if style in (LoopStyle.LOOPS, LoopStyle.MIXED) else array
+        self._inside_loops = scalar if style == LoopStyle.LOOPS else array
         self._loaded: set[Symbol] = set()
         self._common_symbols = (fn.Internal(f"common_{i}") for i in itertools.count(1))
 
@@ -232,14 +232,14 @@ class Writer:
     def _source(self, symbol: Symbol, loops: Loops) -> str:
         """Return the code that loads a symbol within these loops. An element beyond its axis is 0."""
         indices = cells.indices_in(symbol)
-        batch = "[..., None]" if self.style == Style.BATCH and loops else ""
+        batch = "[..., None]" if self.style == LoopStyle.BATCH and loops else ""
         if cells.family_of(symbol) == cells.POSITION:
             return f"(1.0 * ({strata.position(self.names, indices[0])})){batch}"
         slot = self.loads[cells.family_of(symbol)]
         if isinstance(slot, str):
             return slot
         place = ArrayElement(slot.extent, indices)
-        is_vector = self.style != Style.LOOPS and loops
+        is_vector = self.style != LoopStyle.LOOPS and loops
         if is_vector and (whole := strata.as_slice(place, loops)):
             span, shape = whole
             if len(loops) == 1:
@@ -296,7 +296,7 @@ class Writer:
         body, values = self._prepare(loops, block.values, exprs[len(block.values) :])
         for store, value in zip(block.stores, values, strict=True):
             body.append(self._store(store, self._inside_loops(value), loops))
-        if self.style != Style.LOOPS:
+        if self.style != LoopStyle.LOOPS:
             return lines + with_grid(self.context, loops, body)
         places = self._places(exprs) + [store.place for store in block.stores]
         return lines + strata.nested(self.names, strata.innermost_last(loops, places), body)
@@ -308,7 +308,7 @@ class Writer:
         """
         plain = self._store_line(store, text)
         is_one_each = set(variables_of(store.indices)) == loops.keys()
-        if self.style == Style.LOOPS:
+        if self.style == LoopStyle.LOOPS:
             return plain
         if is_one_each and (whole := strata.as_slice(store.place, loops)):
             view = f"{store.slot.vector}[{whole[0]}].reshape({', '.join(map(str, whole[1]))})"
@@ -328,12 +328,12 @@ class Writer:
             return [*lines, self._assignment(symbol, self._outside_loops(value))]
         extent = Extent(0, cells.shape_of(self.context.graph, own))
         slot = self.homes.get(symbol) or Slot(self.names[symbol], extent)
-        if own and self.style == Style.LOOPS and symbol not in self.homes:
+        if own and self.style == LoopStyle.LOOPS and symbol not in self.homes:
             slot = Slot("env", extent._replace(offset=self.scratch))
             self.scratch += extent.size
         loops = cells.loops_over(self.context.graph, own + summed)
         body, (value,) = self._prepare(loops, {}, [value])
-        write = self._define_in_loops if self.style == Style.LOOPS else self._define_as_array
+        write = self._define_in_loops if self.style == LoopStyle.LOOPS else self._define_as_array
         lines += write(symbol, definition._replace(value=value), slot, loops, body)
         if own:
             self.loads[symbol] = slot
@@ -375,7 +375,7 @@ class Writer:
     ) -> list[str]:
         """Return `body`, and then the NumPy statement that computes an array, a sum or a minimum."""
         value, own, summed, is_least = definition
-        suffix = "_batch" if self.style == Style.BATCH else ""
+        suffix = "_batch" if self.style == LoopStyle.BATCH else ""
         text = self._inside_loops(value)
         axes = tuple(range(len(own), len(loops)))
         shape = tuple(last for _, last in loops.values())
@@ -415,7 +415,7 @@ def comment_text(text: str) -> str:
     return f"`{text if len(text) <= _LONGEST_COMMENT else text[:_LONGEST_COMMENT] + '...'}`"
 
 
-def with_grid(context: Context, loops: Loops, lines: list[str]) -> list[str]:
+def with_grid(context: ModuleContext, loops: Loops, lines: list[str]) -> list[str]:
     """Return the lines of NumPy code, after the line that makes their index arrays if they use any."""
     words = {word for line in lines for word in strata.words(line)}
     if words.isdisjoint(strata.variable_name(context.names, variable) for variable in loops):

@@ -52,11 +52,11 @@ def undelayed(formula: ex.Expr) -> ex.Expr:
     return undelayed(formula.operands[0]) if ex.is_delay(formula) else ex.map_operands(formula, undelayed)
 
 
-def written_out(graph: Graph, formula: ex.Expr) -> ex.Expr:
+def inline_delayed_lets(graph: Graph, formula: ex.Expr) -> ex.Expr:
     """Return the formula with each let that holds a delay replaced by what it stands for."""
     if isinstance(formula, ex.Name) and graph.delays(formula):
-        return written_out(graph, graph.opened(formula))
-    return ex.map_operands(formula, lambda operand: written_out(graph, operand))
+        return inline_delayed_lets(graph, graph.opened(formula))
+    return ex.map_operands(formula, lambda operand: inline_delayed_lets(graph, operand))
 
 
 def with_history(graph: Graph, delay: ex.Call, time: ex.Expr, later: ex.Expr) -> ex.Expr:

@@ -14,7 +14,7 @@ from collections.abc import Collection
 
 from compartc.language import expressions as ex
 from compartc.model.delayed_counts import with_delayed_counts
-from compartc.model.delays import all_delays, rewritten, undelayed, with_history, written_out
+from compartc.model.delays import all_delays, inline_delayed_lets, rewritten, undelayed, with_history
 from compartc.model.dependencies import REPORTED
 from compartc.model.graph import Flow, Graph, Let, Parameter
 from compartc.model.infection.constant_folding import ConstantFolder
@@ -27,7 +27,7 @@ from compartc.model.residence import exits_of, fixed_stays, with_mean_stays
 _NEGLIGIBLE = ex.exact(1e-160)
 
 
-def as_remembered(graph: Graph) -> Graph:
+def with_remembered_delays(graph: Graph) -> Graph:
     """Return the graph whose delays are all that a run of this one has to remember.
 
     Rt needs only the delays that the rates have anyway. R0 is taken at the disease-free state, so for
@@ -50,7 +50,7 @@ def as_remembered(graph: Graph) -> Graph:
 
 def for_r0_in_rows(graph: Graph) -> Graph:
     """Return the model at rest, in which past inputs and parameters are those that the run remembered."""
-    held = _Held(as_remembered(graph))
+    held = _DelayedValueParameters(with_remembered_delays(graph))
     past = PastRates(held.graph, exits_of(held.graph))
     # Each input or changing parameter that a rate reads `lag` earlier becomes its remembered value.
     in_row = past.rates_with(lambda name, lag: held.value(ex.Call((name, lag), "delay")))
@@ -59,7 +59,7 @@ def for_r0_in_rows(graph: Graph) -> Graph:
 
 def for_rt_in_rows(graph: Graph) -> Graph:
     """Return the model whose rates per case are those of a row. It counts prevalence, not running totals."""
-    held = _Held(as_remembered(graph))
+    held = _DelayedValueParameters(with_remembered_delays(graph))
     paired = in_prevalence(held.added_to(rewritten(held.graph, held.paired), "Rt"))[0]
     stays = fixed_stays(paired)
     at_rest = with_mean_stays(paired, stays)
@@ -74,7 +74,7 @@ def for_rt_in_rows(graph: Graph) -> Graph:
     return at_rest.model_copy(update={"flows": tuple(flows), "events": (), "scheduled": (), "peaks": ()})
 
 
-class _Held:
+class _DelayedValueParameters:
     """The parameters that stand for a run's delayed values, in the order in which it keeps them."""
 
     def __init__(self, graph: Graph) -> None:
@@ -133,10 +133,10 @@ def _in_row(graph: Graph, flow: Flow, infected: Collection[str], is_new: bool) -
 
     `is_new` says that it makes new infections, whose cause is not the compartment that they come from.
     """
-    rate = written_out(graph, flow.rate)
+    rate = inline_delayed_lets(graph, flow.rate)
     sources = {share.compartment for share in flow.sources}
     causes = [name for name in infected if not (is_new and name in sources)] or infected
-    now = _Cases(graph, causes).present(rate)  # what the present cases would give
+    now = _CaseDelayRemover(graph, causes).present(rate)  # what the present cases would give
     actual = _held(rate)  # what flows in this row
     is_removal = all(change < 0 for place, change in flow.effects.items() if place.name in infected)
     if not is_removal or now == actual:
@@ -148,7 +148,7 @@ def _in_row(graph: Graph, flow: Flow, infected: Collection[str], is_new: bool) -
     return ex.multiply([now, ratio])
 
 
-class _Cases:
+class _CaseDelayRemover:
     """Tells the delays that carry the cases behind a flow from those that set their rate."""
 
     def __init__(self, graph: Graph, infected: Collection[str]) -> None:

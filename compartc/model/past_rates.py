@@ -12,7 +12,7 @@ from functools import cached_property
 
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.delays import rewritten, with_history, written_out
+from compartc.model.delays import inline_delayed_lets, rewritten, with_history
 from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Graph, Input
 from compartc.model.infection.constant_folding import ConstantFolder
@@ -39,7 +39,9 @@ class PastRates:
             for k, flow in enumerate(graph.flows)
             if k in exits or (flow.sources and not self._reads_state(flow.rate))
         )
-        self._carrying = {delay for rate in moving for delay in self._outermost(written_out(graph, rate))}
+        self._carrying = {
+            delay for rate in moving for delay in self._outermost(inline_delayed_lets(graph, rate))
+        }
 
     def rates_with(self, earlier: Earlier) -> Graph:
         """Return the graph in which each delay that sets a rate reads its earlier time and values.
@@ -75,7 +77,7 @@ class PastRates:
             return ex.ONE
 
         for rate in graph.rates:
-            note(self._shifted(written_out(graph, rate), (), note), ex.ZERO)
+            note(self._shifted(inline_delayed_lets(graph, rate), (), note), ex.ZERO)
         return {name: lags for name, lags in by_name.items() if lags != {ex.ZERO}}
 
     @cached_property
@@ -125,7 +127,7 @@ class PastRates:
             formula = self._with_carried_factors(formula)
         if ex.is_delay(formula):
             delayed, length, *before = formula.operands
-            if written_out(graph, formula) in self._carrying or self._is_of_people(delayed):
+            if inline_delayed_lets(graph, formula) in self._carrying or self._is_of_people(delayed):
                 value = self._shifted(delayed, lengths, earlier)
             else:
                 value = self._shifted(delayed, (*lengths, length), earlier)
@@ -148,7 +150,7 @@ class PastRates:
 
     def _with_carried_factors(self, product: ex.Product) -> ex.Expr:
         """Return the product without the delays of rates that are as long as the delay of its people."""
-        whole = written_out(self.graph, product)
+        whole = inline_delayed_lets(self.graph, product)
         lengths = self._carried_lengths(whole)
 
         def carried(formula: ex.Expr) -> ex.Expr:

@@ -47,15 +47,15 @@ def without_strata(graph: g.Graph) -> g.Graph:
 
     It has no scenarios, claims or observations, and no lets of summaries.
     """
-    return _written_out(_Writer(graph))[0]
+    return _written_out(_StrataExpander(graph))[0]
 
 
 def without_indices(graph: g.Graph, formula: ex.Expr) -> ex.Expr:
     """Return a formula without free variables in the names of `without_strata(graph)`."""
-    return _Writer(graph).formula(formula, {})
+    return _StrataExpander(graph).formula(formula, {})
 
 
-def _written_out(writer: "_Writer") -> tuple[g.Graph, list[int]]:
+def _written_out(writer: "_StrataExpander") -> tuple[g.Graph, list[int]]:
     """Return the graph without strata, and for each of its flows the position of the original."""
     graph = writer.graph
     flows = [(k, copy) for k, flow in enumerate(graph.flows) for copy in writer.flows(flow)]
@@ -85,7 +85,7 @@ def _written_out(writer: "_Writer") -> tuple[g.Graph, list[int]]:
 
 def write_out(graph: g.Graph, infection: InfectionStructure) -> tuple[g.Graph, InfectionStructure]:
     """Return the graph without strata, and the infection's roles in its names and flows."""
-    writer = _Writer(graph)
+    writer = _StrataExpander(graph)
     scalar, origins = _written_out(writer)
     return scalar, InfectionStructure(
         infected=writer.strata(infection.infected),
@@ -102,7 +102,7 @@ def write_out(graph: g.Graph, infection: InfectionStructure) -> tuple[g.Graph, I
     )
 
 
-class _Writer:
+class _StrataExpander:
     """Expands the parts of a graph into scalar copies.
 
     `at` and `outer` give the position of each index variable that is already fixed.

@@ -21,7 +21,7 @@ from compartc.model.timeline import as_timed
 _HEAD_START = 1.2345678e-4
 
 
-class Rhythm(NamedTuple):
+class PeriodicForcing(NamedTuple):
     """A periodic forcing. It repeats whenever `phase`, a formula of the time, has grown by `turn`."""
 
     phase: ex.Expr
@@ -56,7 +56,7 @@ class Seasons:
     def __init__(self, graph: Graph, time: float, active: set[str], period: float | None) -> None:
         """Sort the changes. With a user's `period`, any input that changes within it is seasonal."""
         self._graph, self._time = graph, time
-        self.rhythms: list[Rhythm] = []
+        self.rhythms: list[PeriodicForcing] = []
         # What may repeat without saying how often, and what cannot be moved onto the orbit.
         self.unknown: list[ex.Expr] = []
         self.refused: list[Event] = []
@@ -147,7 +147,7 @@ class Seasons:
         """
         inputs = self._graph.inputs
         if isinstance(formula, ex.Call) and self._calls(formula, (*PERIODIC, "mod")):
-            self.rhythms.append(Rhythm(formula.operands[0], _period_of(formula)))
+            self.rhythms.append(PeriodicForcing(formula.operands[0], _period_of(formula)))
             return self._opened(formula)
         if self._calls(formula, ("floor", "ceil")):
             self.unknown.append(formula)
@@ -179,7 +179,7 @@ class Seasons:
             return event.model_copy(
                 update={"trigger": self._repeating(event.trigger), "after_start": True, **actions}
             )
-        self.rhythms.append(Rhythm(ex.Name("t"), event.period))
+        self.rhythms.append(PeriodicForcing(ex.Name("t"), event.period))
         start = ex.exact(self.start)
         since = ex.Call((ex.subtract(start, event.trigger), event.period), "mod")
         return event.model_copy(

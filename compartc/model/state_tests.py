@@ -46,7 +46,7 @@ class StateTest(ex.Compare):
 
 
 @dataclass(frozen=True)
-class DoubtfulMix(ex.Compare):
+class AmbiguousRateTest(ex.Compare):
     """A rate's own comparison that picks between plain numbers, as in `if H >= 10 then 2 else 0`.
 
     It takes the mix, though its author may have meant twice `H >= 10`.
@@ -57,7 +57,7 @@ def with_state_tests(graph: Graph) -> Graph:
     """Return the graph with its comparisons outside the rates marked, if a run could slide at all."""
     if graph.clock.discrete or not (thresholds := thresholds_of(graph)):
         return graph
-    marker, in_rates = _Marker(thresholds), _read_by_rates(graph)
+    marker, in_rates = _StateTestMarker(thresholds), _read_by_rates(graph)
     lets = {
         name: let if name in in_rates else let.model_copy(update={"value": marker.mark(let.value)})
         for name, let in graph.lets.items()
@@ -130,7 +130,7 @@ def _without_strata(node: ex.Expr) -> ex.Expr:
     return ex.map_operands(node, _without_strata)
 
 
-class _Marker:
+class _StateTestMarker:
     """Marks the comparisons of formulas outside the rates, given those at which the rates jump."""
 
     def __init__(self, thresholds: list[ex.Compare]) -> None:
@@ -156,7 +156,7 @@ class _Marker:
             return self.mark(node)
         if _without_strata(node) not in self._of_rates:
             return self._state_test(node, StateTestDoubt.PICKS)
-        return DoubtfulMix(node.operands, node.relation, span=node.span) if picks_numbers else node
+        return AmbiguousRateTest(node.operands, node.relation, span=node.span) if picks_numbers else node
 
     def _state_test(self, node: ex.Compare, doubt: StateTestDoubt) -> StateTest:
         return StateTest(tuple(map(self.mark, node.operands)), node.relation, doubt, span=node.span)

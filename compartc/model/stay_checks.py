@@ -79,7 +79,7 @@ class Transfers(NamedTuple):
         return Transfers(*(x[index].copy() for x in self))
 
 
-def premature(transfers: Transfers, tolerance: Array) -> NDArray[np.bool_]:
+def premature_removals(transfers: Transfers, tolerance: Array) -> NDArray[np.bool_]:
     """Return for each transfer whether it takes out some whom only a later one puts in."""
     amounts = transfers.discounted
     # At the same time, up to rounding, arrivals count first.
@@ -92,7 +92,7 @@ def premature(transfers: Transfers, tolerance: Array) -> NDArray[np.bool_]:
     return np.take_along_axis(is_premature, np.argsort(order, axis=-1), axis=-1)
 
 
-def left_behind(transfers: Transfers, stay: float) -> Array:
+def unremoved_arrivals(transfers: Transfers, stay: float) -> Array:
     """Return how many of each arrival nothing takes out, for one member and stratum.
 
     A departure is set against the earlier arrivals, first against the one whose stay ends nearest to it.
@@ -135,11 +135,11 @@ class StayChecks:
         values = EnsembleEvaluator(graph, size, graph.clock.start, value_of, {})
         for balance in self.balances:
             with np.errstate(all="ignore"):
-                found = _Check(self.graph, balance, values).faults(lasting_only)
+                found = _CompartmentCheck(self.graph, balance, values).faults(lasting_only)
             yield from found
 
 
-class _Check:
+class _CompartmentCheck:
     """The checks of one compartment. Its arrays have the shape (members, strata of the compartment).
 
     In its methods, `at` is the index of one member and stratum, and `is_checked` is a mask of those to check.
@@ -236,7 +236,7 @@ class _Check:
         tolerance = error + _TOLERANCE * np.maximum(np.abs(held), np.abs(entered))
         tolerance = tolerance + _EVENT_TOLERANCE * np.abs(amounts[..., 1:]).max(axis=-1, initial=0.0)
 
-        is_early = premature(transfers, tolerance) & is_checked[..., None]
+        is_early = premature_removals(transfers, tolerance) & is_checked[..., None]
         is_early[..., 0] = False  # the start is no event
         excess = amounts.sum(axis=-1)
         is_wrong = is_checked & (np.abs(excess) > tolerance)
@@ -287,7 +287,7 @@ class _Check:
     def _left_behind(self, transfers: Transfers, at: tuple[int, int]) -> Array:
         """Return how many of each arrival stay for ever, in one member and stratum."""
         wait = next(iter(self.balance.waits.values()))
-        left = left_behind(transfers, self.value(wait)[at])
+        left = unremoved_arrivals(transfers, self.value(wait)[at])
         return np.where(left > _EVENT_TOLERANCE * transfers.amounts, left, 0.0)
 
     def _mending(self, transfers: Transfers, origins: list[_Origin], at: tuple[int, int]) -> list[str]:
@@ -335,10 +335,7 @@ class _Check:
     def _stranding(self, event: Event, events: list[Event], is_checked: Any) -> StayWarning | None:
         """Return the fault of an event whose amounts only a run knows, if nothing takes them out.
 
-        Those who were there at the start, or whom an event moved in, are transfers. The delayed flow never takes
-        them, so an event must, after they have come.
-
-                Such amounts cannot be compared. But if no event or flow takes any out, they stay.
+        Such amounts cannot be compared. But if no event or flow takes any out, they stay.
         """
         name = self.balance.place.name
         if self._may_be_emptied(events):

@@ -25,7 +25,7 @@ def with_summaries(graph: g.Graph, summaries: Sequence[ex.Summary]) -> g.Graph:
 
     For a summary that `needs_rows`, the output is its argument.
     """
-    adding = _Additions()
+    adding = _SummaryStates()
     values = [s.operands[0] if needs_rows(graph, s) else adding.summary(s) for s in summaries]
     graph = with_outputs(graph, [(value, ()) for value in values])
     changes = {
@@ -55,7 +55,7 @@ def has_incidence(graph: g.Graph, *formulas: ex.Expr) -> bool:
     return any(getattr(node, "kind", "") == "incidence" for node in graph.nodes(*formulas))
 
 
-class _Additions:
+class _SummaryStates:
     """Collects the hidden parameters, flows, events and peaks with which a run works out summaries."""
 
     def __init__(self) -> None:

@@ -285,7 +285,7 @@ def _unbounded_delayed_exit(program: Program, infected: frozenset[str]) -> "Flow
     One such as `I * f(delay(I, tau))` does stop: its delay only sets a rate.
     """
     from compartc.language import expressions as ex
-    from compartc.model.delays import written_out
+    from compartc.model.delays import inline_delayed_lets
     from compartc.model.infection.constant_folding import ConstantFolder
 
     def with_unknown_past(formula: ex.Expr) -> ex.Expr:
@@ -293,7 +293,7 @@ def _unbounded_delayed_exit(program: Program, infected: frozenset[str]) -> "Flow
 
     graph = program.graph
     for flow in _delayed_flows(graph):
-        rate = with_unknown_past(written_out(graph, flow.rate))
+        rate = with_unknown_past(inline_delayed_lets(graph, flow.rate))
         for source in infected.intersection(flow.ends(-1)):
             if not ConstantFolder(graph, [source]).is_zero(rate):
                 return flow

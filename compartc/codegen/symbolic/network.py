@@ -15,8 +15,8 @@ from sympy import Expr, Symbol
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import ArrayElement, Extent
-from compartc.codegen.symbolic.chain import Link
 from compartc.codegen.symbolic.clocks import refuse_clocks
+from compartc.codegen.symbolic.jacobian import Link
 from compartc.codegen.symbolic.system import SymbolicSystem, contribution
 from compartc.codegen.symbolic.translate import TIME
 from compartc.diagnostics import CompartcError

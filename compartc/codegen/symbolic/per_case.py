@@ -21,7 +21,7 @@ _LOST = sympy.Rational(1, 10**8)
 _LOGARITHMS = (fn.SMOOTH["log"], fn.SMOOTH["log10"])
 
 
-class PerCase:
+class PerCaseRewriter:
     """Rewrites formulas to be linear in the infected, but for the parts that are held.
 
     Its `graph` is the model's, with a rewritten twin of each let that the rates read and that depends on
@@ -165,4 +165,4 @@ def _secant(function: Expr, *operands: Expr) -> Expr:
 
 
 # How those functions are put in SymPy.
-FUNCTIONS: dict[str, Callable[..., Expr]] = {_HELD: fn.Held, _SECANT: _secant}
+HIDDEN_FUNCTIONS: dict[str, Callable[..., Expr]] = {_HELD: fn.Held, _SECANT: _secant}

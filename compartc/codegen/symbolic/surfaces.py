@@ -46,7 +46,7 @@ class SurfaceMatch(NamedTuple):
     turn: int
 
 
-class Surfaces:
+class SurfaceRegistry:
     """The thresholds found so far, against which further comparisons are matched."""
 
     def __init__(self, translator: SympyTranslator, states: Iterable[Symbol]) -> None:

@@ -15,16 +15,16 @@ from sympy import Expr, Symbol
 from compartc.codegen.symbolic import cells, roots
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import Definition
-from compartc.codegen.symbolic.surfaces import SurfaceMatch, Surfaces, SwitchingSurface, are_near
+from compartc.codegen.symbolic.surfaces import SurfaceMatch, SurfaceRegistry, SwitchingSurface, are_near
 from compartc.codegen.symbolic.translate import RELATIONS, TIME, SympyTranslator, table_symbol
 from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.accuracy import cancelling_states
 from compartc.model.functions import PERIODIC, Shape, has_shape
 from compartc.model.graph import Graph
-from compartc.model.state_tests import DoubtfulMix, StateTest, StateTestDoubt, mixed_indicators
+from compartc.model.state_tests import AmbiguousRateTest, StateTest, StateTestDoubt, mixed_indicators
 from compartc.model.switching_conditions import thresholds_of
+from compartc.model.tolerances import cancelling_states
 
 # Where in the instant of a stop the switches are being set.
 PHASE = fn.Internal("phase")
@@ -39,7 +39,7 @@ class Guard(NamedTuple):
     span: Span
 
 
-class Coincidence(NamedTuple):
+class ConditionalWarning(NamedTuple):
     """A warning that applies only for some parameters: those for which the switch `holds` is not 0."""
 
     holds: Symbol
@@ -70,10 +70,10 @@ class SwitchingTranslator(SympyTranslator):
         self.next_jumps: list[Expr] = []
         self.guards: list[Guard] = []
         self.thresholds: dict[Expr, SwitchingSurface] = {}
-        self._surfaces = Surfaces(SympyTranslator(graph, tallies), states)
+        self._surfaces = SurfaceRegistry(SympyTranslator(graph, tallies), states)
         # By a threshold's guard: how a formula that could mean two things is read there, and a remedy.
         self.doubts: dict[int, tuple[str, str]] = {}
-        self.coincidences: dict[int, Coincidence] = {}
+        self.coincidences: dict[int, ConditionalWarning] = {}
         # The comparisons at which a rate jumps.
         self._jumping = set(thresholds_of(graph))
         self._guard_of: dict[Symbol, int] = {}
@@ -154,7 +154,7 @@ class SwitchingTranslator(SympyTranslator):
             return None
         if not isinstance(node, StateTest):
             side = self._surfaces.written_alike(node) if node.relation[0] in "<>" else None
-            if side and isinstance(node, DoubtfulMix):
+            if side and isinstance(node, AmbiguousRateTest):
                 reading = f"`if {show(node)}` gives the rates' mix of its two branches"
                 remedy = (
                     "to test the state, multiply by the comparison in place of the `if`; "
@@ -189,7 +189,7 @@ class SwitchingTranslator(SympyTranslator):
             holds = functools.reduce(fn.Either, tests.values())
             span = self.guards[guard].span
             switch = self._new_switch((f"coincidence at {guard}", holds), holds, span)
-            self.coincidences[guard] = Coincidence(
+            self.coincidences[guard] = ConditionalWarning(
                 switch, ", or ".join(map(_reading_of, tests)), _FOR_THE_MIX
             )
 
@@ -335,7 +335,7 @@ class SwitchingTranslator(SympyTranslator):
         return None
 
 
-class SidedTranslator(SympyTranslator):
+class OutputTranslator(SympyTranslator):
     """The translator for outputs, which heeds the thresholds that a row of results slides along.
 
     A `StateTest` on such a threshold finds its two sides equal. Any other comparison on it takes the side
@@ -357,7 +357,7 @@ class SidedTranslator(SympyTranslator):
         return fn.Choose(share, RELATIONS[node.relation](side.turn * (2 * share - 3), sympy.S.Zero), plain)
 
 
-class ActingTranslator(SympyTranslator):
+class ActionTranslator(SympyTranslator):
     """The translator for events' actions. During a slide, a comparison finds its two sides equal.
 
     Actions take no mix of the two sides.
@@ -369,7 +369,7 @@ class ActingTranslator(SympyTranslator):
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
         plain = super().compare(node, left, right)
-        if isinstance(node, DoubtfulMix):  # its doubt is another one here
+        if isinstance(node, AmbiguousRateTest):  # its doubt is another one here
             node = ex.Compare(node.operands, node.relation, span=node.span)
         if not (side := self._switching.side_of(node)):
             sides = [side for side, _ in self._switching.coinciding_with(node)]

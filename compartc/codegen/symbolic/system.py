@@ -14,10 +14,10 @@ from sympy import Expr, Symbol
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import ArrayElement, Definition, Extent
-from compartc.codegen.symbolic.chain import Chain, Contribution, chain_rule
+from compartc.codegen.symbolic.jacobian import Contribution, FactoredJacobian, chain_rule
 from compartc.codegen.symbolic.signs import SignAnalysis
 from compartc.codegen.symbolic.surfaces import SwitchingSurface
-from compartc.codegen.symbolic.switches import ActingTranslator, JumpTranslator, SwitchingTranslator
+from compartc.codegen.symbolic.switches import ActionTranslator, JumpTranslator, SwitchingTranslator
 from compartc.codegen.symbolic.translate import TIME, SympyTranslator, tally_symbol
 from compartc.language import expressions as ex
 from compartc.model.delays import refuse_moving_delays
@@ -87,7 +87,7 @@ class SymbolicSystem:
         rates = [next(moving if flow.effects else counting) for flow in graph.flows]
         self.switching.note_mixed_indicators()
         self.switching.note_coincidences()
-        self.acting = ActingTranslator(self.switching) if self.thresholds else self.literal
+        self.acting = ActionTranslator(self.switching) if self.thresholds else self.literal
         self.triggers = [self._trigger(event) for event in graph.events]
         self.watched = self._stepping(*(peak.watched for peak in graph.peaks))
         self.lags = self.literal.lags
@@ -177,7 +177,7 @@ class SymbolicSystem:
             effects.append((ArrayElement(self.states[tally_symbol("cumulative", flow.name)], indices), 1.0))
         return effects
 
-    def jacobian(self) -> Chain:
+    def jacobian(self) -> FactoredJacobian:
         """Return the Jacobian's chain rule.
 
         Its rows and columns are the states, time, and the varying lets.

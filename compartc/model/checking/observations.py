@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.model.checking import hints
-from compartc.model.checking.parametrisations import warn_of_foreign_form
+from compartc.model.checking.conventions import warn_of_foreign_form
 from compartc.model.checking.scope import Scope
 from compartc.model.dependencies import REPORTED, Dependencies
 from compartc.model.distributions import OBSERVATION_FAMILIES

@@ -25,7 +25,7 @@ def misread_indices(graph: Graph, formulas: Iterable[ex.Expr] | None = None) -> 
         return []
     if formulas is None:
         formulas = _formulas(graph)
-    uses = _Uses(graph)
+    uses = _IndexUseChecker(graph)
     warnings = [warning for formula in formulas for warning in uses.faults(formula, ())]
     return list({warning.place or warning.message: warning for warning in warnings}.values())
 
@@ -69,7 +69,7 @@ class _Axis:
         return label if label.isidentifier() else f'"{label}"'
 
 
-class _Uses:
+class _IndexUseChecker:
     """Finds the doubtful uses of index variables in one graph's formulas."""
 
     def __init__(self, graph: Graph) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from compartc.language import expressions as ex
 from compartc.language import statements as st
-from compartc.model.checking.parametrisations import foreign_reading, warn_of_foreign_form
+from compartc.model.checking.conventions import foreign_reading, warn_of_foreign_form
 from compartc.model.checking.scope import Scope
 from compartc.model.distributions import LEAST_SHARE, PRIOR_FAMILIES, Distribution
 from compartc.model.evaluate import evaluate

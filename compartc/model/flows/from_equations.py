@@ -12,8 +12,8 @@ import numpy as np
 from compartc.diagnostics import Findings
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
-from compartc.model.flows.gains_and_losses import EquationTerm, entries_of, net
-from compartc.model.flows.marks import Marks, RecoveredFlow
+from compartc.model.flows.gains_and_losses import EquationTerm, equation_terms, net_coefficient
+from compartc.model.flows.marks import MarkedTerms, RecoveredFlow
 from compartc.model.flows.sources import warn_of_source
 from compartc.model.flows.strata import moves_between_strata
 from compartc.model.flows.terms import Monomial, Polynomial, TermSplitter
@@ -26,7 +26,7 @@ class _Loss:
     def __init__(self, graph: Graph, entries: list[EquationTerm]) -> None:
         self.graph, self.compartment = graph, entries[0].compartment
         self.written = entries
-        self.whole = net(entries)
+        self.whole = net_coefficient(entries)
         self.paired: list[EquationTerm] = []
 
     def terms_of(self, gain: EquationTerm) -> list[EquationTerm]:
@@ -37,7 +37,7 @@ class _Loss:
 
     def left_after(self, *gains: EquationTerm) -> Polynomial:
         """Return the coefficient that is left once the paired gains and `gains` are taken out."""
-        return net(self.written, [*self.paired, *gains])
+        return net_coefficient(self.written, [*self.paired, *gains])
 
     def covers(self, gain: EquationTerm, point: Point) -> bool:
         """Return whether the gain is part of this loss: a term of it, or a share that fits at `point`."""
@@ -60,14 +60,14 @@ class _Loss:
         gained = graph.reads(gain.term.size) & graph.parameters.keys()
         return bool(gained) and gained <= graph.rests_on(*lost) - graph.reads(*lost)
 
-    def outflows(self, marks: Marks) -> Iterator[RecoveredFlow]:
+    def outflows(self, marks: MarkedTerms) -> Iterator[RecoveredFlow]:
         """Yield what no gain has taken, as flows without a target. A marked term gets its own flow."""
         groups: dict[ex.Marked | None, list[EquationTerm]] = defaultdict(list)
         for entry in self.written:
             groups[marks.on(entry)].append(entry)
         for written in groups.values():
             paired = [gain for gain in self.paired if self.terms_of(gain)[0] in written]
-            if not net(written, paired):
+            if not net_coefficient(written, paired):
                 continue
             kept, subtracted = list(written), []
             for gain in paired:
@@ -93,7 +93,7 @@ def recover_flows(
     role. If inlining the lets leaves fewer gains without a partner, that pairing is used.
     """
     point = Point(graph, graph.clock.start, dict.fromkeys(graph.compartments, 1.0))
-    marks = Marks(marked, findings)
+    marks = MarkedTerms(marked, findings)
     splitter = TermSplitter(graph, False, equations.values())
     recovered, unpaired = _pair(splitter, equations, point, marks)
     if unpaired:
@@ -111,10 +111,10 @@ def recover_flows(
 
 
 def _pair(
-    splitter: TermSplitter, equations: dict[ex.Name, ex.Expr], point: Point, marks: Marks
+    splitter: TermSplitter, equations: dict[ex.Name, ex.Expr], point: Point, marks: MarkedTerms
 ) -> tuple[list[RecoveredFlow], list[EquationTerm]]:
     """Return the flows, and the gains that depend on the state and found no partner."""
-    flows, others = moves_between_strata(splitter, entries_of(splitter, equations, point))
+    flows, others = moves_between_strata(splitter, equation_terms(splitter, equations, point))
     groups: dict[Monomial, list[EquationTerm]] = defaultdict(list)
     for entry in others:
         groups[splitter.state_part(entry.term)].append(entry)

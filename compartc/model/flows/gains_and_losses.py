@@ -21,7 +21,9 @@ class EquationTerm(NamedTuple):
     coefficient: Polynomial
 
 
-def entries_of(splitter: TermSplitter, equations: dict[ex.Name, ex.Expr], point: Point) -> list[EquationTerm]:
+def equation_terms(
+    splitter: TermSplitter, equations: dict[ex.Name, ex.Expr], point: Point
+) -> list[EquationTerm]:
     """Return the terms of all equations, as they are written.
 
     One is multiplied out only if that alone gives it a partner, or if it hides its compartment's only loss.
@@ -112,16 +114,16 @@ def _netted(
         same = [entry for entry in corrections if splitter.state_part(entry.term) == part]
         if is_loss:
             term = gain.term._replace(sign=-1, whole=ex.Minus((size,)))
-            coefficient = net(same, [gain])
+            coefficient = net_coefficient(same, [gain])
         else:
             term = gain.term._replace(sign=1, whole=size)
-            coefficient = net([gain], same)
+            coefficient = net_coefficient([gain], same)
         result = [entry for entry in result if entry not in joined]
         result.append(EquationTerm(gain.compartment, term, coefficient))
     return result
 
 
-def net(added: list[EquationTerm], subtracted: list[EquationTerm] | None = None) -> Polynomial:
+def net_coefficient(added: list[EquationTerm], subtracted: list[EquationTerm] | None = None) -> Polynomial:
     """Return the sum of the coefficients of `added`, less those of `subtracted`, without zero terms."""
     total: Polynomial = {}
     for sign, entries in ((1, added), (-1, subtracted or [])):

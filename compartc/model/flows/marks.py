@@ -19,7 +19,7 @@ class RecoveredFlow(NamedTuple):
     role: str | None = None
 
 
-class Marks:
+class MarkedTerms:
     """The terms that are written with a role or a name, as in `(new beta * S * I as infection)`."""
 
     def __init__(self, marked: list[ex.Marked], findings: Findings) -> None:

@@ -16,7 +16,7 @@ from compartc.model.graph import Graph
 _MOST_PAIRS = 4_000_000
 
 
-class _Unclear(Exception):
+class _UnrecoverableMoves(Exception):
     """The moves between strata cannot be recovered.
 
     What is left of a loss cannot be written for one stratum, or there are too many pairs of strata to test.
@@ -35,7 +35,7 @@ def moves_between_strata(
     if not graph.axes:
         return [], entries
     entries = [found for entry in entries for found in _in_own_strata(splitter, entry)]
-    with contextlib.suppress(_Unclear):
+    with contextlib.suppress(_UnrecoverableMoves):
         return _paired(splitter, entries)
     return [], entries
 
@@ -43,7 +43,7 @@ def moves_between_strata(
 def _paired(
     splitter: TermSplitter, entries: list[EquationTerm]
 ) -> tuple[list[RecoveredFlow], list[EquationTerm]]:
-    """Return what `moves_between_strata` does, or raise `_Unclear`."""
+    """Return what `moves_between_strata` does, or raise `_UnrecoverableMoves`."""
     graph = splitter.graph
     flows, left = [], []
     generic = _random_point(graph, [*graph.compartments, *graph.parameters, *graph.inputs])
@@ -92,7 +92,7 @@ def _by_stratum(graph: Graph, point: Point, source: ex.Name, rate: ex.Expr, targ
     """Return how much a flow takes from each stratum of its source, in the source's shape."""
     over = ex.free_variables(source, target)
     if np.prod(graph.shape(axis for axis, _ in over)) > _MOST_PAIRS:
-        raise _Unclear
+        raise _UnrecoverableMoves
     places, inside = point.positions(ex.indices_of(source), over)
     rates = point.everywhere(rate, over)
     inside = np.broadcast_to(inside & point.positions(ex.indices_of(target), over)[1], rates.shape)
@@ -148,7 +148,7 @@ def _balances(graph: Graph, gain: EquationTerm, entries: list[EquationTerm]) -> 
 def _remainder(splitter: TermSplitter, loss: EquationTerm, is_left: Any) -> list[EquationTerm]:
     """Return the loss at the end of a chain, where the mask `is_left` says that no move takes it.
 
-    Raises `_Unclear` unless those strata are just the first or the last of one axis.
+    Raises `_UnrecoverableMoves` unless those strata are just the first or the last of one axis.
     """
     if not is_left.any():
         return []
@@ -159,7 +159,7 @@ def _remainder(splitter: TermSplitter, loss: EquationTerm, is_left: Any) -> list
                 and is_left.sum() == is_left.take(position, k).sum() == is_left.size // is_left.shape[k]
             ):
                 return _at_label(splitter, loss, index.variable, position - index.offset)
-    raise _Unclear
+    raise _UnrecoverableMoves
 
 
 def _at_label(

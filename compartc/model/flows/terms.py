@@ -146,7 +146,7 @@ class TermSplitter:
         powers: Counter[str] = Counter()
         for factor, power in _powers(term):
             if self.reads_state(factor) == of_state and not _is_scale(factor):
-                powers[spelling_of(factor)] += power
+                powers[canonical_text(factor)] += power
         return frozenset((key, power) for key, power in powers.items() if power)
 
     def _split(self, expr: ex.Expr, how: _Depth, depth: int = 0) -> list[SignedTerm]:
@@ -233,7 +233,7 @@ def _powers(term: SignedTerm) -> Iterable[tuple[ex.Expr, int]]:
             yield factor, power
 
 
-def spelling_of(expr: ex.Expr) -> str:
+def canonical_text(expr: ex.Expr) -> str:
     """Return a canonical text of `expr`, which does not depend on the order of terms or factors."""
     if isinstance(expr, ex.Product):
         return f"({_unordered(expr.numerators)})/({_unordered(expr.denominators)})"
@@ -241,12 +241,12 @@ def spelling_of(expr: ex.Expr) -> str:
         return f"Sum({_unordered(expr.operands)})"
     if isinstance(expr, ex.Operation):
         variant = getattr(expr, "function", "") or getattr(expr, "relation", "") or getattr(expr, "over", "")
-        return f"{type(expr).__name__}{variant}({','.join(map(spelling_of, expr.operands))})"
+        return f"{type(expr).__name__}{variant}({','.join(map(canonical_text, expr.operands))})"
     return repr(expr)
 
 
 def _unordered(operands: Iterable[ex.Expr]) -> str:
-    return ",".join(sorted(map(spelling_of, operands)))
+    return ",".join(sorted(map(canonical_text, operands)))
 
 
 def as_difference(graph: Graph, expr: ex.Expr) -> tuple[str, tuple[str, ...]] | None:

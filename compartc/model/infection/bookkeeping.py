@@ -1,6 +1,6 @@
 """The compartments that hold nobody: counts of cases, and totals that lose what the dead gain."""
 
-from compartc.model.flows.terms import spelling_of
+from compartc.model.flows.terms import canonical_text
 from compartc.model.graph import Flow, Graph
 from compartc.model.infection.constant_folding import ConstantFolder
 
@@ -9,12 +9,12 @@ def counters(graph: Graph) -> list[str]:
     """Return the compartments that only count people who go elsewhere too, as `C` does in `S -> I + C`."""
     drained = graph.ends(-1)
     read = graph.reads(*graph.rates)
-    transfer_rates = {spelling_of(flow.rate) for flow in graph.flows if flow.sources and flow.targets}
+    transfer_rates = {canonical_text(flow.rate) for flow in graph.flows if flow.sources and flow.targets}
 
     def receivers(flow: Flow) -> list[str]:
         """Return the targets that really get the flow's people. Those that are drained or read come first."""
         if not flow.sources:
-            return [] if spelling_of(flow.rate) in transfer_rates else flow.ends(1)
+            return [] if canonical_text(flow.rate) in transfer_rates else flow.ends(1)
         unplaced = -sum(flow.changes[name] for name in flow.ends(-1))
         names = []
         for name in sorted(flow.ends(1), key=lambda name: (name not in drained, name not in read)):
@@ -46,10 +46,10 @@ def totals(graph: Graph) -> dict[str, list[str]]:
         emptied = ConstantFolder(graph, [name])
         if any(emptied.is_zero(flow.rate) for flow in losses):
             continue
-        rates = {spelling_of(flow.rate) for flow in losses}
-        alike = (flow for flow in graph.flows if spelling_of(flow.rate) in rates)
+        rates = {canonical_text(flow.rate) for flow in losses}
+        alike = (flow for flow in graph.flows if canonical_text(flow.rate) in rates)
         twins = [flow for flow in alike if ConstantFolder(graph, flow.ends(-1)).is_zero(flow.rate)]
-        if {spelling_of(flow.rate) for flow in twins} == rates:
+        if {canonical_text(flow.rate) for flow in twins} == rates:
             ends = {x for flow in twins for x in flow.ends(1)} - drained.keys()
             destinations[name] = [end for end in graph.compartments if end in ends]
     return destinations

@@ -12,7 +12,7 @@ from compartc.runtime.r0.graphs import reachable, strong_components
 _MOST_TRIED = 50
 
 
-class Drivers:
+class DriverFinder:
     """Finds the *drivers* of flows: compartments such that the flow is 0 when all of them are empty."""
 
     def __init__(self, graph: Graph) -> None:
@@ -115,7 +115,7 @@ def feedback_groups(graph: Graph) -> list[list[str]]:
     They can regrow from next to nothing. Each is a strongly connected component of the graph that joins a
     flow's drivers to its targets.
     """
-    drivers = Drivers(graph)
+    drivers = DriverFinder(graph)
     fed_by: dict[str, set[str]] = {name: set() for name in graph.compartments}
     for flow in graph.flows:
         for name, change in flow.changes.items():

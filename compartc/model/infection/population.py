@@ -14,7 +14,7 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
 from compartc.model.infection.constant_folding import ConstantFolder
-from compartc.model.infection.roles import Roles, find_roles, network_of, pools
+from compartc.model.infection.roles import InfectionRoles, find_roles, network_of, pools
 from compartc.model.residence import without_delays
 from compartc.runtime.r0.routes import Routes
 
@@ -58,7 +58,7 @@ def idle_at(graph: Graph, point: Point) -> list[int]:
     return [k for k, flow in enumerate(graph.flows) if emptied.is_zero(flow.rate)]
 
 
-def candidate_roles(graph: Graph) -> tuple[list[Roles], CompartcError | None]:
+def candidate_roles(graph: Graph) -> tuple[list[InfectionRoles], CompartcError | None]:
     """Return the candidate roles, the preferred first, and the error of finding them with all flows.
 
     The roles without the flows that are idle by default come first, if leaving those out matters. The roles
@@ -81,7 +81,7 @@ def candidate_roles(graph: Graph) -> tuple[list[Roles], CompartcError | None]:
     return candidates, refusal
 
 
-def _improves(fewer: Roles, whole: Roles) -> bool:
+def _improves(fewer: InfectionRoles, whole: InfectionRoles) -> bool:
     """Return whether the roles without the idle flows differ from those with all, and are sound.
 
     They are not sound if a source of infection is taken for healthy, just because nobody gets there.
@@ -119,7 +119,7 @@ def unclear_infection(graph: Graph) -> list[Diagnostic]:
     return []
 
 
-def infection_with(graph: Graph, roles: Roles, idle: Collection[int]) -> InfectionStructure:
+def infection_with(graph: Graph, roles: InfectionRoles, idle: Collection[int]) -> InfectionStructure:
     """Return the `InfectionStructure` that follows from `roles` when the flows at `idle` have the rate 0."""
     routes = Routes(network_of(graph), roles.infected, set(roles.contacts), set(idle))
     active = roles.active

@@ -13,7 +13,7 @@ from compartc.language import expressions as ex
 from compartc.model.graph import Flow, Graph
 from compartc.model.infection.bookkeeping import counters, totals
 from compartc.model.infection.constant_folding import ConstantFolder
-from compartc.model.infection.feedback import Drivers, feedback_groups
+from compartc.model.infection.feedback import DriverFinder, feedback_groups
 from compartc.runtime.r0.graphs import joined_groups, reachable
 from compartc.runtime.r0.routes import Network, NetworkFlow, Routes
 from compartc.spelling import listed
@@ -21,7 +21,7 @@ from compartc.spelling import listed
 Edges = dict[str, set[str]]
 
 
-class Roles(NamedTuple):
+class InfectionRoles(NamedTuple):
     """The infected compartments and the new infections, while the flows at `idle` have the rate 0.
 
     Compartments are in the order of the spec, and flows are given by their positions.
@@ -64,7 +64,7 @@ def is_signed(flow: Flow) -> bool:
     return False
 
 
-def find_roles(graph: Graph, idle: Collection[int]) -> Roles:
+def find_roles(graph: Graph, idle: Collection[int]) -> InfectionRoles:
     """Return the roles as if the flows at `idle` were not there.
 
     Raises CompartcError where R0 could be miscounted.
@@ -84,7 +84,9 @@ def find_roles(graph: Graph, idle: Collection[int]) -> Roles:
     _refuse_relapse(fewer, routes, uninfected)
     # With births, a compartment that only an idle flow drains would never come to rest.
     active = _active(fewer if routes.born else graph)
-    return Roles(list(idle), infected, active, contacts, [running[k] for k in _new_flows(fewer, infected)])
+    return InfectionRoles(
+        list(idle), infected, active, contacts, [running[k] for k in _new_flows(fewer, infected)]
+    )
 
 
 def _active(graph: Graph) -> list[str]:
@@ -113,7 +115,7 @@ def shared_axes(graph: Graph, names: list[str]) -> list[str]:
 
 def _infer_infected(graph: Graph) -> list[str]:
     """Return the compartments of the feedback groups that grow by contact with a compartment outside."""
-    drivers = Drivers(graph)
+    drivers = DriverFinder(graph)
     by_flow: list[list[str]] = []
     by_inflow: list[list[str]] = []
     for group in feedback_groups(graph):
@@ -149,13 +151,13 @@ def _converts(graph: Graph, group: list[str]) -> bool:
     return bool(entering) and all(ex.Minus((flow.rate,)) in rests for flow in entering)
 
 
-def _preys(graph: Graph, group: list[str], drivers: Drivers) -> bool:
+def _preys(graph: Graph, group: list[str], drivers: DriverFinder) -> bool:
     """Return whether contact with the group removes others outright, as contact with a predator does."""
     removals = (flow for flow in graph.flows if not flow.targets and set(flow.ends(-1)) - set(group))
     return any((drivers.of(flow) or set()) & set(group) for flow in removals)
 
 
-def _is_saturating(graph: Graph, flow: Flow, drivers: Drivers) -> bool:
+def _is_saturating(graph: Graph, flow: Flow, drivers: DriverFinder) -> bool:
     """Return whether an inflow is like `b * y * (1 - x)`: contact with an eliminated compartment."""
     target = flow.ends(1)[0]
     needed = drivers.of(flow)
@@ -208,7 +210,7 @@ def _refuse_relapse(graph: Graph, routes: Routes, uninfected: ConstantFolder) ->
 
 def _new_flows(graph: Graph, infected: list[str]) -> list[int]:
     """Return the positions of the flows that are new infections, or raise E303 if that is unclear."""
-    carriers, drivers = set(infected), Drivers(graph)
+    carriers, drivers = set(infected), DriverFinder(graph)
     new: list[int] = []
     transfers: Edges = {name: set() for name in infected}
     undecided: dict[int, set[str]] = {}
@@ -287,7 +289,7 @@ def _is_between_strata(graph: Graph, flow: Flow) -> bool:
 
 
 def _inflows_that_close_loops(
-    graph: Graph, carriers: set[str], transfers: Edges, inflows: dict[int, set[str]], drivers: Drivers
+    graph: Graph, carriers: set[str], transfers: Edges, inflows: dict[int, set[str]], drivers: DriverFinder
 ) -> list[int]:
     """Return the positions of those `inflows` that are new infections.
 

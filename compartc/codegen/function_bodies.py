@@ -13,14 +13,14 @@ from sympy import Expr, Symbol
 
 from compartc.codegen import strata
 from compartc.codegen.layout import MemoryLayout, flag_symbol
-from compartc.codegen.routine import LoopNest, Routine, Store, Style, Writer, with_grid
+from compartc.codegen.routine import LoopNest, LoopStyle, Routine, RoutineWriter, Store, with_grid
 from compartc.codegen.strata import Slot
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import ArrayElement, Definition, Extent, Loops
-from compartc.codegen.symbolic.chain import Chain
+from compartc.codegen.symbolic.jacobian import FactoredJacobian
 from compartc.codegen.symbolic.network import IndexedFormula
-from compartc.codegen.symbolic.switches import SidedTranslator
+from compartc.codegen.symbolic.switches import OutputTranslator
 from compartc.codegen.symbolic.system import contribution, velocity
 from compartc.codegen.symbolic.translate import TIME, SympyTranslator, increase_symbol, tally_symbol
 from compartc.language import expressions as ex
@@ -28,7 +28,7 @@ from compartc.language.printer import show
 from compartc.model.graph import Event, Flow, Graph
 
 
-class Functions:
+class FunctionWriter:
     """Writes the body of each of the model's functions.
 
     The order of the calls matters: identifiers are given out at first use, and `env` grows with the scratch
@@ -132,7 +132,7 @@ class Functions:
             (ex.reference(let.name, ex.own_indices(let.axes)), _variables_of_axes(let.axes)) for let in lets
         ]
         extra |= {x.slope: "0.0" for x in self.system.lags.values()}
-        translate = SidedTranslator(self.system.switching) if layout.shares else self.literal
+        translate = OutputTranslator(self.system.switching) if layout.shares else self.literal
         layout.register(translate)
         return self._values(
             outputs + [(let.value, _variables_of_axes(let.axes)) for let in self.graph.shown],
@@ -172,7 +172,9 @@ class Functions:
             self.layout.stepping_writer(self.system.definitions, self.layout.kept), blocks, results
         )
 
-    def _written(self, writer: Writer, blocks: Sequence[LoopNest], results: Sequence[Expr] = ()) -> Routine:
+    def _written(
+        self, writer: RoutineWriter, blocks: Sequence[LoopNest], results: Sequence[Expr] = ()
+    ) -> Routine:
         """Return what `writer` writes, and enlarge `env` to hold its temporary arrays."""
         routine = writer.write(blocks, results)
         self.layout.env_size = max(self.layout.env_size, routine.scratch)
@@ -230,7 +232,7 @@ class Functions:
     def rhs(self) -> Routine:
         """Return the body of the public `rhs`, which evaluates the formulas as they are written."""
         blocks, flows = self._derivatives(self.literal(*self.graph.rates), self.system.public_size)
-        style = Style.LOOPS if self.layout.numba else Style.MIXED
+        style = LoopStyle.LOOPS if self.layout.numba else LoopStyle.MIXED
         loads = self.layout.loads("p")
         first = self.layout.kept_end
         for lag in self.system.lags.values():
@@ -239,7 +241,9 @@ class Functions:
                 lag.value: Slot("delayed", extent._replace(offset=extent.offset - first)),
                 lag.slope: "0.0",
             }
-        return Writer(self.layout.context, style, self.literal.definitions | flows, loads).write(blocks)
+        return RoutineWriter(self.layout.context, style, self.literal.definitions | flows, loads).write(
+            blocks
+        )
 
     def rates(self) -> Routine:
         """Return the solver's right-hand side, in which the switches and constants are kept values."""
@@ -441,7 +445,7 @@ class Functions:
         )
 
 
-def partial_blocks(graph: Graph, chain: Chain) -> list[LoopNest]:
+def partial_blocks(graph: Graph, chain: FactoredJacobian) -> list[LoopNest]:
     """Return the blocks that write each partial derivative of a chain rule to `out`."""
     return [
         _filling(graph, x.extent, ex.variables_of(x.indices), partial)

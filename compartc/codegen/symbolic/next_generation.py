@@ -13,8 +13,8 @@ from sympy import Expr, Symbol
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import ArrayElement, Definition
-from compartc.codegen.symbolic.chain import Chain, chain_rule
-from compartc.codegen.symbolic.per_case import FUNCTIONS, PerCase, causes_in
+from compartc.codegen.symbolic.jacobian import FactoredJacobian, chain_rule
+from compartc.codegen.symbolic.per_case import HIDDEN_FUNCTIONS, PerCaseRewriter, causes_in
 from compartc.codegen.symbolic.system import contribution
 from compartc.codegen.symbolic.translate import RELATIONS, SympyTranslator
 from compartc.language import expressions as ex
@@ -23,7 +23,7 @@ from compartc.model.infection.counts import CompartmentCounts
 from compartc.model.infection.population import InfectionStructure
 
 
-class _FixedTotals(SympyTranslator):
+class _FixedTotalsTranslator(SympyTranslator):
     """A translator that treats as constant the population totals, and complements such as `N - I`.
 
     A complement is held only where it stands for the susceptible, as a factor beside another count.
@@ -74,24 +74,24 @@ class _FixedTotals(SympyTranslator):
         return fn.Choose(side, chosen, plain)
 
     def call(self, node: ex.Call, arguments: list[Expr]) -> Expr:
-        function = FUNCTIONS.get(node.function)
+        function = HIDDEN_FUNCTIONS.get(node.function)
         return function(*arguments) if function else super().call(node, arguments)
 
 
 def generation(
     graph: Graph, infection: InfectionStructure, tallies: Mapping[str, tuple[str, ...]], is_per_case: bool
-) -> tuple[Chain, SympyTranslator]:
+) -> tuple[FactoredJacobian, SympyTranslator]:
     """Return the chain rule for F and V, and the translator that has the definitions that it reads.
 
     The columns are the infected states. The rows are those of F, and then those of V.
     """
     columns = cells.lay_out({Symbol(name): graph.shape(graph.axes_of(name)) for name in infection.infected})
     healthy = graph.compartments.keys() - infection.returned.keys()
-    per_case = is_per_case and PerCase(
+    per_case = is_per_case and PerCaseRewriter(
         graph, infection.infected, CompartmentCounts(graph, infection.infected, healthy)
     )
     graph = per_case.graph if per_case else graph
-    translator = _FixedTotals(graph, CompartmentCounts(graph, infection.infected, healthy), tallies)
+    translator = _FixedTotalsTranslator(graph, CompartmentCounts(graph, infection.infected, healthy), tallies)
     count = cells.end_of(columns)
     rates = []
     for k, flow in enumerate(graph.flows):
@@ -110,7 +110,7 @@ def generation(
 
 
 def _by_case(
-    per_case: PerCase, flow: Flow, place: ex.Name, is_new: bool, infection: InfectionStructure
+    per_case: PerCaseRewriter, flow: Flow, place: ex.Name, is_new: bool, infection: InfectionStructure
 ) -> ex.Expr:
     """Return a flow's rate as rates per case times cases, for the row of the compartment `place`.
 

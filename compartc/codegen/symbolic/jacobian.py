@@ -35,7 +35,7 @@ class Contribution(NamedTuple):
     keeping: tuple[Index, ...] = ()
 
 
-class Chain(NamedTuple):
+class FactoredJacobian(NamedTuple):
     """A Jacobian in factored form: the distinct partial derivatives, and the links that combine them."""
 
     partials: dict[Expr, ArrayElement]
@@ -51,7 +51,7 @@ def chain_rule(
     definitions: Mapping[Symbol, Definition],
     rates: Iterable[Contribution],
     in_order: Callable[[Iterable[Variable]], tuple[Variable, ...]],
-) -> Chain:
+) -> FactoredJacobian:
     """Return the derivatives of `rates` with respect to the families in `columns`.
 
     Each definition that depends on those becomes a further row and column, numbered from `first_let`.
@@ -89,4 +89,4 @@ def chain_rule(
                 column = ArrayElement(columns[cells.family_of(symbol)], cells.indices_in(symbol))
                 loops = cells.loops_over(graph, over, (*keeping, *column.indices))
                 links += [Link(row, column, partials[partial], float(scale) * w, loops) for row, w in rows]
-    return Chain(partials, links, nodes)
+    return FactoredJacobian(partials, links, nodes)

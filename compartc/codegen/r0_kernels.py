@@ -8,22 +8,22 @@ from typing import NamedTuple
 
 from sympy import Symbol
 
-from compartc.codegen.functions import Functions, partial_blocks
+from compartc.codegen.function_bodies import FunctionWriter, partial_blocks
 from compartc.codegen.layout import MemoryLayout
-from compartc.codegen.routine import LoopNest, Routine, Store, Style, Writer
+from compartc.codegen.routine import LoopNest, LoopStyle, Routine, RoutineWriter, Store
 from compartc.codegen.strata import Slot
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import Definition
-from compartc.codegen.symbolic.chain import Chain
-from compartc.codegen.symbolic.generation import generation
+from compartc.codegen.symbolic.jacobian import FactoredJacobian
+from compartc.codegen.symbolic.next_generation import generation
 from compartc.codegen.symbolic.translate import SympyTranslator
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Event
 from compartc.model.infection.population import candidate_roles, infection_with
 from compartc.model.infection.prevalence import in_prevalence
-from compartc.model.infection.roles import Roles, network_of
+from compartc.model.infection.roles import InfectionRoles, network_of
 from compartc.model.omissions import omissions
 from compartc.model.timeline import timed_settings
 
@@ -32,7 +32,7 @@ class NextGenerationKernel(NamedTuple):
     """A generated function for the entries of F and V: its name, chain rule and body."""
 
     name: str
-    chain: Chain
+    chain: FactoredJacobian
     lines: list[str]
 
     @property
@@ -41,7 +41,7 @@ class NextGenerationKernel(NamedTuple):
         return max((place.extent.end for place in self.chain.partials.values()), default=1)
 
 
-class AnalysisFunctions:
+class R0KernelWriter:
     """Writes the functions that only an analysed module has."""
 
     def __init__(self, layout: MemoryLayout) -> None:
@@ -60,13 +60,13 @@ class AnalysisFunctions:
         self.omissions = sorted(omitted, key=lambda omission: omission.is_at_start)
         self.derivatives = [list(self._derivatives(k, roles)) for k, roles in enumerate(self.readings, 1)]
 
-    def _writer(self, definitions: Mapping[Symbol, Definition], parameters: str = "p") -> Writer:
+    def _writer(self, definitions: Mapping[Symbol, Definition], parameters: str = "p") -> RoutineWriter:
         """Return a writer of NumPy code, since Python cannot call the scalar helpers of a Numba module."""
         loads = {
             Symbol(self.renamed[x.name]) if x in map(Symbol, self.renamed) else x: slot
             for x, slot in self._layout.loads(parameters).items()
         }
-        return Writer(self._layout.context, Style.ARRAYS, definitions, loads)
+        return RoutineWriter(self._layout.context, LoopStyle.ARRAYS, definitions, loads)
 
     def _translator(self) -> SympyTranslator:
         """Return a new translator, whose constant arrays the module will hold."""
@@ -74,7 +74,7 @@ class AnalysisFunctions:
         self._layout.register(translator)
         return translator
 
-    def _derivatives(self, number: int, roles: Roles) -> Iterator[NextGenerationKernel]:
+    def _derivatives(self, number: int, roles: InfectionRoles) -> Iterator[NextGenerationKernel]:
         """Yield one reading's kernels: the slopes for R0, and the rates per case if an output reads Rt."""
         graph, layout = self.graph, self._layout
         infection = infection_with(graph, roles, roles.idle)
@@ -117,7 +117,7 @@ class AnalysisFunctions:
         """Return the code that evaluates the condition of each omission whose `is_at_start` is `at_start`."""
         return self._values([(x.condition, ()) for x in self.omissions if x.is_at_start == at_start], "p")
 
-    def at_start(self, functions: Functions) -> list[tuple[Routine, Routine]]:
+    def at_start(self, functions: FunctionWriter) -> list[tuple[Routine, Routine]]:
         """Return two routines for each event that may set parameters at the start.
 
         The first says for which strata the event is due, and the second sets the parameters.
