@@ -129,7 +129,7 @@ class EnsembleStream:
                     table_of_runs(self._outline, self._job.times, batch.columns, batch.first, counts=True)
                 )
 
-        run_tasks([self._ensemble.part(self._job)], self._workers, consume)
+        run_tasks([self._ensemble.workload(self._job)], self._workers, consume)
 
     @property
     def done(self) -> int:

@@ -67,7 +67,7 @@ def acting_on(graph: Graph, scenario: str, values: Mapping[str, Any]) -> tuple[A
 def _assignments_over(graph: Graph, scenario: str, defaults: Mapping[str, ex.Expr]) -> tuple[Assignment, ...]:
     """Return the scenario's assignments, in which a name that reads itself stands for its `defaults`."""
     scope = Scope.of(graph, Findings(graph.source))
-    assignments = []
+    assignments: list[Assignment] = []
     for parsed, checked in zip(
         _parsed_scenarios(graph.source)[scenario], graph.scenarios[scenario], strict=True
     ):

@@ -115,7 +115,7 @@ class Job(Protocol):
 
 
 class Workload(NamedTuple):
-    """A job, and the values of its members, by their positions within the part."""
+    """A job, and the values of its members, by their positions within it."""
 
     job: Job
     size: int

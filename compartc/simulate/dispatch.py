@@ -62,21 +62,21 @@ class _LocalPool:
         return None
 
 
-def run_tasks(parts: Sequence[Workload], where: Workers, consume: Callable[[TaskResult], None]) -> None:
+def run_tasks(workloads: Sequence[Workload], where: Workers, consume: Callable[[TaskResult], None]) -> None:
     """Solve all members, and pass each task's result to `consume` in order.
 
-    Members are numbered through all parts. On Ctrl-C this raises Interrupted, between two tasks.
+    Members are numbered through all workloads. On Ctrl-C this raises Interrupted, between two tasks.
     """
-    total = sum(part.size for part in parts)
+    total = sum(workload.size for workload in workloads)
     halt = np.zeros(1, dtype=np.uint8)
     sizer = _TaskSizer()
     pending: collections.deque[Future[TaskResult]] = collections.deque()
     with (
-        _pool(where, parts) as pool,
+        _pool(where, workloads) as pool,
         contextlib.closing(Progress(total, "runs")) as progress,
         _deferred_interrupt() as interrupts,
     ):
-        tasks = _tasks(parts, pool.slots, sizer)
+        tasks = _tasks(workloads, pool.slots, sizer)
         free_slots = threading.Semaphore(pool.slots)
         done = 0
 
@@ -119,14 +119,14 @@ class _TaskSizer:
         self.size = size * min(_TASK_SECONDS / max(seconds, 1e-6), 32.0)
 
 
-def _tasks(parts: Sequence[Workload], slots: int, sizer: _TaskSizer) -> Iterator[tuple[Job, Task]]:
-    """Yield the tasks of all parts in order, each as large as `sizer` says at that moment.
+def _tasks(workloads: Sequence[Workload], slots: int, sizer: _TaskSizer) -> Iterator[tuple[Job, Task]]:
+    """Yield the tasks of all workloads in order, each as large as `sizer` says at that moment.
 
-    With several slots, they shrink towards the end of a part, so that all finish at about the same time.
+    With several slots, they shrink towards the end of a workload, so that all finish at about the same time.
     Deterministic runs in Numba are dealt in whole sets of vector lanes.
     """
     offset = 0
-    for job, size, values_of in parts:
+    for job, size, values_of in workloads:
         unit = LANES if job.options.backend == "numba" and not job.options.jumps else 1
         start = 0
         while start < size:
@@ -140,10 +140,10 @@ def _tasks(parts: Sequence[Workload], slots: int, sizer: _TaskSizer) -> Iterator
 
 
 @contextlib.contextmanager
-def _pool(where: Workers, parts: Sequence[Workload]) -> Iterator[Pool]:
+def _pool(where: Workers, workloads: Sequence[Workload]) -> Iterator[Pool]:
     """Yield the pool that `where` asks for. By default, a job that releases the GIL gets all cores."""
     if where.client is None:
-        default = available_cores() if parts[0].job.is_parallel else 1
+        default = available_cores() if workloads[0].job.is_parallel else 1
         yield _LocalPool(default if where.threads is None else check_count("threads", where.threads))
         return
     if where.threads is not None:
