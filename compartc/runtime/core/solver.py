@@ -18,13 +18,15 @@ from compartc.runtime.jit.machine import DEFAULT_THREADS, IS_COMPILED
 # Members differ in cost, so each thread gets several parts of a batch.
 _PARTS_PER_THREAD = 8
 
+# For each bad outcome, and for CAUTIONED: its first member, and the reasons.
+Examples = dict[int, tuple[int, list[SimulationError]]]
+
 
 class BatchOutcomes(NamedTuple):
     """The outcome of each member of a batch, which is 0 if all went well, and the reasons for others."""
 
     outcomes: NDArray[np.int8]
-    # For each bad outcome, and for CAUTIONED: its first member, and the reasons.
-    examples: dict[int, tuple[int, list[SimulationError]]]
+    examples: Examples
     # Which members are cautioned, if any is.
     cautioned: NDArray[np.bool_] | None = None
 
@@ -37,7 +39,7 @@ class BatchOutcomes(NamedTuple):
 
 def _joined_outcomes(parts: list[BatchOutcomes]) -> BatchOutcomes:
     """Return the outcomes of a whole batch, from those of its parts in order."""
-    examples: dict[int, tuple[int, list[SimulationError]]] = {}
+    examples: Examples = {}
     for part in reversed(parts):  # so that the earliest example of each outcome is kept
         examples |= part.examples
     cautioned = None
@@ -143,42 +145,41 @@ class Solver(abc.ABC):
             workspace = self._workspaces.pop()
         except IndexError:
             workspace = self.new_workspace()
-        leader = workspace[0]
+        handle = workspace[0].handle
         outcomes = np.zeros(len(rows), np.int8)
-        begun, first, p, y0 = 0, states.first, states.p, states.y0
-        examples: dict[int, tuple[int, list[SimulationError]]] = {}
-
-        def has_new_example(kind: int) -> bool:
-            known = examples[kind][0] - first if kind in examples else NO_MEMBER
-            return bool(leader.examples[kind] < known)
-
+        examples: Examples = {}
+        begun = 0
         while True:
-            lane = loop(leader.handle, begun, times, p, y0, states.records, rows, outcomes, settings)
+            lane = loop(handle, begun, times, states.p, states.y0, states.records, rows, outcomes, settings)
             if lane < 0:
                 break
-            run = workspace[lane]
-            begun = int(leader.next_member)
-            if run.record_size:
-                states.widen(int(run.record_size))
-                run.record_size = 0
-                continue
-            outcome, troubles = self.handle_status(workspace, run)
-            if has_new_example(outcome):
-                examples[outcome] = first + int(leader.examples[outcome]), troubles
-            if has_new_example(CAUTIONED):
-                examples[CAUTIONED] = first + int(leader.examples[CAUTIONED]), [self.warning_of(run)]
+            begun = int(workspace[0].next_member)
+            self._serve(workspace, workspace[lane], states, examples)
         cautioned = None
-        if CAUTIONED in examples:
-            cautioned = outcomes >= CAUTIONED
-            outcomes[cautioned] -= CAUTIONED
         if examples:
+            if CAUTIONED in examples:
+                cautioned = outcomes >= CAUTIONED
+                outcomes[cautioned] -= CAUTIONED
             rows[outcomes == FAILED] = np.nan
-            leader.examples[:] = NO_MEMBER
+            workspace[0].examples[:] = NO_MEMBER
         if states.is_resumable:
             states.mark_lost(outcomes == FAILED)
             rows[states.is_lost] = np.nan
         self._workspaces.append(workspace)
         return BatchOutcomes(outcomes, examples, cautioned)
+
+    def _serve(self, workspace: list[Any], run: Any, states: MemberStates, examples: Examples) -> None:
+        """Do what a run needs of Python. Add its member to `examples` if it is the first of its kind."""
+        if run.record_size:
+            states.widen(int(run.record_size))
+            run.record_size = 0
+            return
+        outcome, errors = self.handle_status(workspace, run)
+        for kind in (outcome, CAUTIONED):
+            position = int(workspace[0].examples[kind])
+            member = states.first + position
+            if position != NO_MEMBER and (kind not in examples or member < examples[kind][0]):
+                examples[kind] = member, [self.warning_of(run)] if kind == CAUTIONED else errors
 
     def solve(
         self, times: Doubles, p: Doubles, y0: Doubles, *options: Any
@@ -190,7 +191,7 @@ class Solver(abc.ABC):
             return rows[0], []
         if FAILED in examples:
             raise examples[FAILED][1][0]
-        return rows[0], [trouble for _, troubles in examples.values() for trouble in troubles]
+        return rows[0], [warning for _, reasons in examples.values() for warning in reasons]
 
     def checked_times(self, given: Any) -> Doubles:
         """Return the output times as an array. In a discrete model they are snapped to its steps."""
@@ -221,9 +222,9 @@ def simulated(solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, *
     p = checked_vector(p, model.p_size, "p must come from parameters()")
     y0 = initial_state(p) if y0 is None else y0
     y0 = checked_vector(y0, model.public_size, "y0 needs one value for each of STATES")
-    rows, troubles = solver.solve(solver.checked_times(times), p, y0, *options)
-    for trouble in troubles:
-        warnings.warn(str(trouble), RuntimeWarning, stacklevel=3)
+    rows, reasons = solver.solve(solver.checked_times(times), p, y0, *options)
+    for reason in reasons:
+        warnings.warn(str(reason), RuntimeWarning, stacklevel=3)
     return np.ascontiguousarray(rows[:, : model.public_size])
 
 

@@ -14,6 +14,7 @@ All that a member needs in order to go on is one row of doubles, its record:
 `core.run` loads and saves all but the carry.
 """
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,10 +28,6 @@ from compartc.runtime.core.model import Model
 SAVED_STAGE, SAVED_ORIGIN, SAVED_TIME, SAVED_PHASE, SAVED_ARRIVAL, SAVED_ROW, SAVED_STATE = range(7)
 # The stages. An ALTERED member has had its state or parameters set since it paused. A LOST one has failed.
 UNSTARTED, PAUSED, ALTERED, LOST = range(4)
-
-_NO_RECORDS = np.zeros((0, 0))
-_NO_STREAMS = np.zeros((0, 4), dtype=np.uint64)
-_NO_WAITS = np.zeros(0)
 
 
 def carry_slot_of(model: Model) -> int:
@@ -52,29 +49,27 @@ class MemberStates:
         waits: For each position, what is left of the draw from Exp(1) that times its next jump.
     """
 
-    __slots__ = ("_sizes", "first", "p", "records", "streams", "waits", "y0")
+    is_resumable = False
+    records: Doubles = np.zeros((0, 0))
+    streams: Words = np.zeros((0, 4), dtype=np.uint64)
+    waits: Doubles = np.zeros(0)
+    # The lengths of `y` and of `p` in a record.
+    _sizes = 0, 0
 
     def __init__(self, p: Doubles, y0: Doubles, first: int = 0) -> None:
         self.p, self.y0, self.first = p, y0, first
-        self.records: Doubles = _NO_RECORDS
-        self.streams: Words = _NO_STREAMS
-        self.waits: Doubles = _NO_WAITS
-        self._sizes = 0, 0
 
     @classmethod
     def resumable(cls, model: Model, carry_size: int, p: Doubles, y0: Doubles) -> "MemberStates":
         """Return members that have yet to start, with a record each."""
         states = cls(p, y0)
+        states.is_resumable = True
         states._sizes = len(model.labels), model.p_size
         states.records = np.zeros((len(y0), carry_slot_of(model) + carry_size))
         states.records[:, SAVED_ORIGIN] = np.arange(len(y0))
         states.streams = np.zeros((len(y0), 4), dtype=np.uint64)
         states.waits = np.zeros(len(y0))
         return states
-
-    @property
-    def is_resumable(self) -> bool:
-        return self.records.shape[1] > 0
 
     @property
     def y(self) -> Doubles:
@@ -121,12 +116,10 @@ class MemberStates:
 
     def copy(self) -> "MemberStates":
         """Return states that can be changed without changing these."""
-        states = self.part(0, len(self.records))
-        states.records, states.streams, states.waits = (
-            self.records.copy(),
-            self.streams.copy(),
-            self.waits.copy(),
-        )
+        states = copy.copy(self)
+        states.records = self.records.copy()
+        states.streams = self.streams.copy()
+        states.waits = self.waits.copy()
         return states
 
     def part(self, start: int, stop: int) -> "MemberStates":
@@ -134,8 +127,8 @@ class MemberStates:
         if not self.is_resumable:
             return MemberStates(self.p[start:stop], self.y0[start:stop], self.first + start)
         # A record names its own row of `p`, which after `reorder` may be any.
-        part = MemberStates(self.p, self.y0, self.first + start)
-        part._sizes = self._sizes
+        part = copy.copy(self)
+        part.first = self.first + start
         part.records = self.records[start:stop]
         part.streams = self.streams[start:stop]
         part.waits = self.waits[start:stop]

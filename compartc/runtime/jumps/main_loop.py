@@ -28,7 +28,7 @@ from compartc.runtime.core.run import (
 )
 from compartc.runtime.core.states import ALTERED, LOST, SAVED_STAGE, UNSTARTED
 from compartc.runtime.core.vectors import copy_values
-from compartc.runtime.jit.machine import IS_COMPILED, entry, inner, pointer_to, starting_at
+from compartc.runtime.jit.machine import IS_COMPILED, entry, fused, inner, pointer_to, starting_at
 from compartc.runtime.jumps.binomial_steps import (
     STEP_SUMS,
     as_binomial_steps,
@@ -103,7 +103,7 @@ def jump_members(
     return -1
 
 
-@inner
+@fused
 def _begin_jumps(run: JumpRun, p: Doubles, y0: Doubles, key: Words, number: int) -> None:
     """Start the member with this number in the whole ensemble."""
     begin_member(run, p, y0)
