@@ -78,7 +78,7 @@ def assumptions(analysis: ModelAnalysis) -> list[str]:
         )
     if analysis.formulas.proviso and (analysis.formulas.dfe_formulas.values or analysis.formulas.r0_formula):
         notes.append(f"The formulas hold only {analysis.formulas.proviso}.")
-    if analysis.formulas.dfe_formulas.had_choice or (
+    if analysis.formulas.dfe_formulas.has_other_solutions or (
         not analysis.formulas.dfe_formulas.values and free.any()
     ):
         notes.append("Of the disease-free states, this is the one that the model reaches without infection.")

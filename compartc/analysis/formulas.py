@@ -16,13 +16,13 @@ import numpy as np
 from compartc.analysis.exact import equilibria
 from compartc.analysis.exact.characteristic import JacobianBlock, linearisation
 from compartc.analysis.exact.disease_free import EquilibriumFormulas, disease_free
-from compartc.analysis.exact.expand import Expander
-from compartc.analysis.exact.field import Budget, NoFormula
+from compartc.analysis.exact.expander import Expander
 from compartc.analysis.exact.force_of_infection import ForceOfInfection, in_force_of_infection
 from compartc.analysis.exact.idle_flows import DiseaseFreeModel, disease_free_model
 from compartc.analysis.exact.linear_algebra import FormulaMatrix
 from compartc.analysis.exact.next_generation import Subsystem, SymbolicNextGeneration, at_disease_free
 from compartc.analysis.exact.population_bounds import SymbolicBound, total_bounds
+from compartc.analysis.exact.rational_functions import Budget, NoFormula
 from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.numeric.growth_rates import R0_RESULT
 from compartc.analysis.numeric.model import NumericModel
@@ -349,12 +349,12 @@ class Derivation:
             if state is None:
                 return linearisation(self.expander_at_dfe(budget))
             named = self.numerics.named(state)
-            expand = Expander(self.frozen, budget, lambda: named)
+            expander = Expander(self.frozen, budget, lambda: named)
             for name, value in named.items():
-                expand.bind(
-                    name, expand.field.generator(ex.Name(name), value) if value else expand.field.zero
+                expander.bind(
+                    name, expander.field.generator(ex.Name(name), value) if value else expander.field.zero
                 )
-            return linearisation(expand)
+            return linearisation(expander)
 
         found = self.attempt(derive, "a Jacobian")
         if found is None:
@@ -439,15 +439,15 @@ def assumptions_surely_hold(frozen: FrozenModel, dfe: Mapping[str, ex.Expr]) -> 
 def flow_gradients(numerics: NumericModel) -> Iterator[tuple[int, Vector, Vector]]:
     """Yield `(index, changes, slopes)` for each flow that changes an infected compartment.
 
-    `changes` is what one unit of the flow adds to each infected compartment. `slopes` is the derivative of
+    `changes` is what one unit of the flow adds to each infected compartment. `partials` is the derivative of
     its rate by each, at the disease-free state.
     """
     names = numerics.infection.infected
-    expand = Expander(numerics.frozen, Budget(WORK), numerics.near_dfe, as_numbers=True)
+    expander = Expander(numerics.frozen, Budget(WORK), numerics.near_dfe, as_numbers=True)
     for name, value in numerics.named(numerics.dfe).items():
-        expand.bind(name, expand.field.number(value), varies=name in names)
+        expander.bind(name, expander.field.number(value), varies=name in names)
     for k, flow in enumerate(numerics.graph.flows):
         changes = np.array([flow.changes.get(name, 0.0) for name in names])
         if changes.any():
-            slopes = expand.dual(flow.rate).slopes
-            yield k, changes, np.array([float(slopes.get(name, expand.field.zero)) for name in names])
+            partials = expander.dual(flow.rate).partials
+            yield k, changes, np.array([float(partials.get(name, expander.field.zero)) for name in names])

@@ -44,6 +44,3 @@ class FrozenModel:
     def at(self, state: Mapping[str, Any]) -> Point:
         """Return the point at which expressions are evaluated in this state."""
         return Point(self.graph, self.time, {**self.parameters, **state})
-
-
-Frozen = FrozenModel

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from compartc.analysis.exact.field import Budget
 from compartc.analysis.exact.proofs import invariance
 from compartc.analysis.exact.proofs.perron import disease_free_stability
 from compartc.analysis.exact.proofs.system import RationalSystem
-from compartc.analysis.exact.proofs.theorem import ProofObstacle, Theorem, in_general_or_here
+from compartc.analysis.exact.proofs.theorem import ProofObstacle, Theorem, prove_in_symbols_or_numbers
 from compartc.analysis.exact.proofs.volterra import endemic_stability
+from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.exact.statements import Sentence, in_words, series
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.language import expressions as ex
@@ -51,18 +51,18 @@ class ProofResult(NamedTuple):
             return ()
         first = (self.hypothesis, ", ") if self.hypothesis else ()
         names = series([ex.Name(x) for x in self.changed]) if self.changed else ()
-        limits = self.theorem.limits
-        if limits is None:
+        parameter_conditions = self.theorem.parameter_conditions
+        if parameter_conditions is None:
             until = (", and so only until an event changes ", *names) if names else ()
             return (*first, "at these values", *until)
         kept = (", and so only while the events that change ", *names, " keep to that") if names else ()
-        restrictions = (" with ", *series(limits)) if limits else ()
+        restrictions = (" with ", *series(parameter_conditions)) if parameter_conditions else ()
         return (*first, "for all positive parameters", *restrictions, *kept)
 
     @property
     def is_general(self) -> bool:
         """Return whether the theorem holds for a region of parameters, and not just at their values."""
-        return self.theorem is not None and self.theorem.limits is not None
+        return self.theorem is not None and self.theorem.parameter_conditions is not None
 
 
 class GlobalProofs:
@@ -95,7 +95,7 @@ class GlobalProofs:
                 return ProofResult("unknown", needed.reason)
         try:
             found = self._formulas.attempt(
-                lambda budget: in_general_or_here(lambda as_numbers: prove(budget, as_numbers)),
+                lambda budget: prove_in_symbols_or_numbers(lambda as_numbers: prove(budget, as_numbers)),
                 share=_SHARE_OF_WORK,
             )
         except ProofObstacle as obstacle:
@@ -103,8 +103,8 @@ class GlobalProofs:
         if not found:
             return ProofResult("unknown", ("the algebra did not fit its budget",))
         if not all(needed.is_general for needed in rests_on):
-            found = found._replace(limits=None)
-        for limit in found.limits or ():
+            found = found._replace(parameter_conditions=None)
+        for limit in found.parameter_conditions or ():
             if not self._holds(limit):
                 return self._withheld(f"its condition `{in_words((limit,))}` is false at these values", found)
         return ProofResult("proved", found.summary, found)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.exact.expand import Expander
+from compartc.analysis.exact.expander import Expander
 from compartc.analysis.exact.factored import length
-from compartc.analysis.exact.field import Budget
 from compartc.analysis.exact.next_generation import SymbolicNextGeneration, linearise
+from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.formulas import SMALL_SHARE, Derivation, confirm_formula
 from compartc.analysis.matrices import coupled, reproduction_number
 from compartc.analysis.numeric.growth_rates import agrees_with_growth, contrast_clauses, growth_rate
@@ -45,10 +45,12 @@ def invaders(derivation: Derivation, state: Vector) -> list[Invader]:
     ]
 
     def numbers(budget: Budget) -> list[Vector]:
-        expand = _expander(
+        expander = _expander(
             derivation, budget, named, {x: ex.exact(v) for x, v in named.items()}, as_numbers=True
         )
-        return [np.array([list(map(float, row)) for row in x]) for x in linearise(expand, absent, new_flows)]
+        return [
+            np.array([list(map(float, row)) for row in x]) for x in linearise(expander, absent, new_flows)
+        ]
 
     matrices = derivation.attempt(numbers, "an invasion number")
     found = [Invader(*x, new_flows) for x in _spectral_radii(absent, *matrices)] if matrices else []
@@ -85,14 +87,14 @@ def _expander(
     as_numbers: bool = False,
 ) -> Expander:
     """Return an expander at an equilibrium. A compartment without a formula stands as `endemic(X)`."""
-    expand = Expander(
+    expander = Expander(
         derivation.frozen, budget, lambda: {x: v or TRACE for x, v in named.items()}, as_numbers
     )
     for name, value in named.items():
         symbol = ex.Summary((), "endemic", name)
         formula = formulas.get(name) if value else ex.ZERO
-        expand.bind(name, expand(formula) if formula else expand.field.generator(symbol, value))
-    return expand
+        expander.bind(name, expander(formula) if formula else expander.field.generator(symbol, value))
+    return expander
 
 
 def invasion_formula(
@@ -107,8 +109,8 @@ def invasion_formula(
 
     def derive(formulas: dict[str, ex.Expr]) -> ex.Expr | None:
         def work(budget: Budget) -> ex.Expr:
-            expand = _expander(derivation, budget, named, formulas)
-            return SymbolicNextGeneration(expand, invader.infected, invader.new_flows).r0()[0]
+            expander = _expander(derivation, budget, named, formulas)
+            return SymbolicNextGeneration(expander, invader.infected, invader.new_flows).r0()[0]
 
         found = derivation.attempt(work, share=SMALL_SHARE)
         values = derivation.frozen.point.values

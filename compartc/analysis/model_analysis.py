@@ -11,7 +11,7 @@ import numpy as np
 
 from compartc.analysis.bifurcation import ThresholdBifurcation
 from compartc.analysis.exact import equilibria
-from compartc.analysis.exact.field import Budget
+from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.exact.symbols import with_symbols
 from compartc.analysis.formulas import Derivation
 from compartc.analysis.frozen_model import FrozenModel

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.exact.field import NoFormula
+from compartc.analysis.exact.rational_functions import NoFormula
 from compartc.analysis.formulas import confirm_formula, flow_gradients
 from compartc.analysis.matrices import spectral_radius
 from compartc.analysis.numeric.growth_rates import growth_rate

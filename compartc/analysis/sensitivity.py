@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from compartc.analysis.exact.field import Budget
+from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.formulas import Derivation
 from compartc.analysis.numeric.r0_curves import R0Curves
 

@@ -211,7 +211,7 @@ def direction(analysis: ModelAnalysis, bifurcation: ThresholdBifurcation) -> Pas
         ("With the critical value put in for ", ex.Name(bifurcation.parameter or ""), ","),
         Display(ex.Name(unused("a", analysis.graph.names)), "=", formulas.a, normal_form.a),
     ]
-    within = (" with ", *series(formulas.limits)) if formulas.limits else ()
+    within = (" with ", *series(formulas.parameter_conditions)) if formulas.parameter_conditions else ()
     if formulas.condition is None:
         return [*passage, (f"So it is {normal_form.direction} for all positive parameters", *within, ".")]
     left, right = formulas.condition.operands

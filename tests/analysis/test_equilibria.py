@@ -12,7 +12,7 @@ from support import module_of
 
 import compartc
 from analysis.test_reproduction_number import INFECTION, SIR, at
-from compartc.analysis.exact.field import Budget
+from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.numeric.equilibria import search_equilibria
 from compartc.resources import shipped_specs
 

@@ -276,8 +276,8 @@ def all_holding(found):
     return [x._replace(holds=True) for x in found]
 
 
-def with_false_limit(found):
-    return found._replace(limits=[ex.Compare((ex.Name("g"), ex.Name("mu")), "<=")])
+def with_false_condition(found):
+    return found._replace(parameter_conditions=[ex.Compare((ex.Name("g"), ex.Name("mu")), "<=")])
 
 
 # The spec; the function to spoil, and how; the result's path in JSON, what is left there, and the warning.
@@ -449,7 +449,7 @@ PLANTED = {
         SIRS,
         verdicts,
         "endemic_stability",
-        with_false_limit,
+        with_false_condition,
         "endemic.0.global.verdict",
         "unknown",
         "`g <= mu` is false",

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from compartc.analysis.exact.elimination import coefficients
-from compartc.analysis.exact.expand import Dual, Expander, no_state
-from compartc.analysis.exact.field import Budget, NoFormula, Rational
+from compartc.analysis.exact.elimination import coefficients_in
+from compartc.analysis.exact.expander import Dual, Expander, no_state
+from compartc.analysis.exact.rational_functions import Budget, NoFormula, RationalFunction
 from compartc.analysis.formulas import WORK
 from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.model_analysis import ModelAnalysis, Part
@@ -39,23 +39,23 @@ def decide(left: ex.Expr, right: ex.Expr, measure: SummaryEvaluator, fixed: set[
         return None
     frozen = FrozenModel(graph, NO_INFECTION, measure.given, measure.time)
     try:
-        expand = Expander(frozen, Budget(WORK), no_state)
+        expander = Expander(frozen, Budget(WORK), no_state)
         for name in graph.order:
             default = graph.parameters[name].default if name in graph.parameters else ex.ZERO
             if name in fixed and name not in frozen.changed:
-                expand.bind(name, expand.field.number(frozen.parameters[name]))
+                expander.bind(name, expander.field.number(frozen.parameters[name]))
             elif ex.names_in(default) and name not in frozen.settings:
-                expand.bind(name, expand(default))
+                expander.bind(name, expander(default))
         for summary in graph.summaries(left, right):
-            expand.bound[summary] = Dual(expand(_formula(summary, measure)), {})
-        a, b = expand(left), expand(right)
+            expander.bindings[summary] = Dual(expander(_formula(summary, measure)), {})
+        a, b = expander(left), expander(right)
         if a == b:
             return True
-        difference = _without_roots(expand, a * a - b * b)
+        difference = _without_roots(expander, a * a - b * b)
         if not difference:
             return True
-        opaque = [i for i, meaning in enumerate(expand.field.meanings) if not isinstance(meaning, ex.Name)]
-        return None if difference.reads(opaque) else False
+        opaque = [i for i, meaning in enumerate(expander.field.meanings) if not isinstance(meaning, ex.Name)]
+        return None if difference.depends_on(opaque) else False
     except (NoFormula, OverflowError, RecursionError):
         return None
 
@@ -81,18 +81,19 @@ def _formula(summary: ex.Summary, measure: SummaryEvaluator) -> ex.Expr:
     return found
 
 
-def _without_roots(expand: Expander, value: Rational) -> Rational:
+def _without_roots(expander: Expander, value: RationalFunction) -> RationalFunction:
     """Return the numerator with each square root's square replaced by its radicand.
 
     A value without square roots comes back unchanged.
     """
-    field = expand.field
+    field = expander.field
     for i, meaning in reversed(list(enumerate(field.meanings))):
         if isinstance(meaning, ex.Call) and meaning.function == "sqrt":
-            radicand, root = expand(meaning.operands[0]), field.generator(meaning)
-            parts = enumerate(coefficients(value.top, i))
+            radicand, root = expander(meaning.operands[0]), field.generator(meaning)
+            parts = enumerate(coefficients_in(value.numerator, i))
             value = sum(
-                (field.of(part) * radicand ** (k // 2) * root ** (k % 2) for k, part in parts), field.zero
+                (field.from_polynomial(part) * radicand ** (k // 2) * root ** (k % 2) for k, part in parts),
+                field.zero,
             )
     return value
 
@@ -284,6 +285,6 @@ def _degrees_of_freedom(analysis: ModelAnalysis) -> int:
     free = numerics.within(infection.free)
     if not free.any():
         return staying
-    matrix = numerics.slopes(numerics.dfe, free)
+    matrix = numerics.partials(numerics.dfe, free)
     modes = np.abs(np.linalg.eigvals(matrix) if analysis.has(Part.EIGENVALUES) else matrix.diagonal())
     return staying + int((modes <= 1e-13 * modes.max()).sum())

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from compartc.analysis.exact.field import NoFormula
+from compartc.analysis.exact.rational_functions import NoFormula
 from compartc.analysis.formulas import flow_gradients
 from compartc.analysis.matrices import reproduction_number
 from compartc.analysis.numeric.model import NumericModel

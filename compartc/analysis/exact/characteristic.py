@@ -3,15 +3,23 @@
 import contextlib
 from typing import NamedTuple
 
-from compartc.analysis.exact.elimination import coefficients
-from compartc.analysis.exact.expand import Expander
-from compartc.analysis.exact.field import Field, NoFormula, Rational, reads, with_sums_named
+from compartc.analysis.exact.elimination import coefficients_in
+from compartc.analysis.exact.expander import Expander
 from compartc.analysis.exact.linear_algebra import FormulaMatrix, RationalMatrix
+from compartc.analysis.exact.rational_functions import (
+    FunctionField,
+    NoFormula,
+    Polynomial,
+    RationalFunction,
+    depends_on,
+    with_factors_as_generators,
+)
 from compartc.analysis.matrices import coupled
 from compartc.language import expressions as ex
 
 _LARGEST_BLOCK = 6
 _LARGEST_MATRIX = 24
+_VARIABLE = ex.Name("`")  # of the characteristic polynomial; no name in a spec holds a backtick
 
 
 class JacobianBlock(NamedTuple):
@@ -25,17 +33,17 @@ class JacobianBlock(NamedTuple):
     factors: list[list[tuple[ex.Expr, float]]] | None
 
 
-def linearisation(expand: Expander) -> tuple[FormulaMatrix, list[JacobianBlock]]:
-    """Return the Jacobian at the state that `expand` is bound to, and its diagonal blocks.
+def linearisation(expander: Expander) -> tuple[FormulaMatrix, list[JacobianBlock]]:
+    """Return the Jacobian at the state that `expander` is bound to, and its diagonal blocks.
 
     For a discrete model it is the Jacobian of one step.
     """
-    field, active, clock = expand.field, expand.frozen.infection.active, expand.graph.clock
+    field, active, clock = expander.field, expander.frozen.infection.active, expander.graph.clock
     if len(active) > _LARGEST_MATRIX:
         raise NoFormula
     for name in active:
-        expand.bind(name, expand(ex.Name(name)), varies=True)
-    matrix = [[rate.slopes.get(name, field.zero) for name in active] for rate in expand.rates(active)]
+        expander.bind(name, expander(ex.Name(name)), varies=True)
+    matrix = [[rate.partials.get(name, field.zero) for name in active] for rate in expander.rates(active)]
     if clock.discrete:
         step = field.number(clock.step)
         matrix = [
@@ -53,41 +61,51 @@ def linearisation(expand: Expander) -> tuple[FormulaMatrix, list[JacobianBlock]]
     return formulas, blocks
 
 
-def _factors(field: Field, block: RationalMatrix) -> list[list[tuple[ex.Expr, float]]]:
+def _factors(field: FunctionField, block: RationalMatrix) -> list[list[tuple[ex.Expr, float]]]:
     """Return the monic factors of a block's characteristic polynomial, as `JacobianBlock` lists them."""
-    count = len(block)
-    if count > _LARGEST_BLOCK:
+    size = len(block)
+    if size > _LARGEST_BLOCK:
         raise NoFormula
-    if count > 1:
+    if size > 1:
         with contextlib.suppress(NoFormula):
-            variable, whole = field.position(ex.Name("`")), field.one
-            for coefficient in _characteristic(field, block):
-                whole = whole * field.generator(ex.Name("`")) + coefficient
-            factors = [f for f, power in whole.top.factor()[1] if reads(f, [variable]) for _ in range(power)]
+            variable = field.index_of(_VARIABLE)
+            polynomial = field.one
+            for coefficient in _characteristic_coefficients(field, block):  # Horner's rule
+                polynomial = polynomial * field.generator(_VARIABLE) + coefficient
+            factors = []
+            for factor, multiplicity in polynomial.numerator.factor()[1]:
+                if depends_on(factor, [variable]):
+                    factors += [factor] * multiplicity
             if len(factors) > 1:
-                parts = ([field.of(part) for part in reversed(coefficients(f, variable))] for f in factors)
-                return [
-                    [(field.formula(c / first), float(c / first)) for c in rest] for first, *rest in parts
-                ]
+                return [_monic_coefficients(field, factor, variable) for factor in factors]
     # One factor reads best with its sums left as they are.
-    named, entries = with_sums_named(field, [entry for row in block for entry in row])
-    rows = [entries[i : i + count] for i in range(0, len(entries), count)]
-    return [[(named.formula(c), float(c)) for c in _characteristic(named, rows)]]
+    unexpanded, entries = with_factors_as_generators(field, [entry for row in block for entry in row])
+    rows = [entries[i : i + size] for i in range(0, len(entries), size)]
+    return [[(unexpanded.formula(c), float(c)) for c in _characteristic_coefficients(unexpanded, rows)]]
 
 
-def _characteristic(field: Field, matrix: RationalMatrix) -> list[Rational]:
+def _monic_coefficients(
+    field: FunctionField, factor: Polynomial, variable: int
+) -> list[tuple[ex.Expr, float]]:
+    """Return the formula and the value of each coefficient after the leading one, divided by that."""
+    leading, *others = (field.from_polynomial(part) for part in reversed(coefficients_in(factor, variable)))
+    return [(field.formula(c / leading), float(c / leading)) for c in others]
+
+
+def _characteristic_coefficients(field: FunctionField, matrix: RationalMatrix) -> list[RationalFunction]:
     """Return the coefficients of det(x - matrix) after the leading 1, by Faddeev–LeVerrier."""
     size = range(len(matrix))
     power = matrix
-    scales = []
+    coefficients = []
     for k in size:
-        scales.append(sum((power[i][i] for i in size), field.zero) / field.number(-k - 1.0))
-        if len(scales) < len(matrix):
+        coefficients.append(sum((power[i][i] for i in size), field.zero) / field.number(-k - 1.0))
+        if len(coefficients) < len(matrix):
             shifted = [
-                [x + scales[-1] if i == j else x for j, x in enumerate(row)] for i, row in enumerate(power)
+                [x + coefficients[-1] if i == j else x for j, x in enumerate(row)]
+                for i, row in enumerate(power)
             ]
             power = [
                 [sum((row[m] * shifted[m][j] for m in size if row[m]), field.zero) for j in size]
                 for row in matrix
             ]
-    return scales
+    return coefficients

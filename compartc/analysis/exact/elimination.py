@@ -9,17 +9,24 @@ from typing import NamedTuple
 
 import flint
 
-from compartc.analysis.exact.field import Exact, Field, NoFormula, Polynomial, Rational, reads
 from compartc.analysis.exact.linear_algebra import null_space
+from compartc.analysis.exact.rational_functions import (
+    ExactNumber,
+    FunctionField,
+    NoFormula,
+    Polynomial,
+    RationalFunction,
+    depends_on,
+)
 
 
 class Pivot(NamedTuple):
-    """An equation that is linear in an unknown x: `scale * x + rest = 0`."""
+    """An equation that is linear in an unknown x: `coefficient * x + remainder = 0`."""
 
     equation: Polynomial
     unknown: int
-    scale: Polynomial
-    rest: Polynomial
+    coefficient: Polynomial
+    remainder: Polynomial
 
 
 class Elimination(NamedTuple):
@@ -29,20 +36,20 @@ class Elimination(NamedTuple):
     on it and on each other.
     """
 
-    values: dict[int, Rational]
+    values: dict[int, RationalFunction]
     root: int | None
     polynomial: Polynomial | None
     # Whether some equation had other solutions too.
-    had_choice: bool
+    has_other_solutions: bool
 
 
-def coefficients(polynomial: Polynomial, unknown: int) -> list[Polynomial]:
+def coefficients_in(polynomial: Polynomial, unknown: int) -> list[Polynomial]:
     """Return the coefficient of each power of the unknown, from the 0th."""
-    by_power: list[dict[tuple[int, ...], Exact]] = [
+    by_power: list[dict[tuple[int, ...], ExactNumber]] = [
         {} for _ in range(max(polynomial.degrees()[unknown], 0) + 1)
     ]
-    for powers, scale in polynomial.terms():
-        by_power[powers[unknown]][(*powers[:unknown], 0, *powers[unknown + 1 :])] = scale
+    for powers, coefficient in polynomial.terms():
+        by_power[powers[unknown]][(*powers[:unknown], 0, *powers[unknown + 1 :])] = coefficient
     return [polynomial.context().from_dict(terms) for terms in by_power]
 
 
@@ -53,39 +60,50 @@ def pivots(equations: list[Polynomial], unknowns: list[int], last: list[int]) ->
         degrees = equation.degrees()
         for unknown in unknowns:
             if degrees[unknown] == 1:
-                scale = equation.derivative(unknown)
+                coefficient = equation.derivative(unknown)
                 candidates.append(
-                    Pivot(equation, unknown, scale, equation - scale * equation.context().gen(unknown))
+                    Pivot(
+                        equation,
+                        unknown,
+                        coefficient,
+                        equation - coefficient * equation.context().gen(unknown),
+                    )
                 )
 
     def cost(pivot: Pivot) -> tuple[bool, int, bool, int]:
-        others = sum(pivot.equation.degrees()[unknown] > 0 for unknown in unknowns) > 1
-        return others and pivot.unknown in last, reads(pivot.scale, unknowns), others, len(pivot.equation)
+        """Prefer a constant coefficient, then an equation in one unknown, then a short equation."""
+        has_others = sum(pivot.equation.degrees()[unknown] > 0 for unknown in unknowns) > 1
+        return (
+            has_others and pivot.unknown in last,
+            depends_on(pivot.coefficient, unknowns),
+            has_others,
+            len(pivot.equation),
+        )
 
     return sorted(candidates, key=cost)
 
 
-def eliminate(field: Field, polynomial: Polynomial, pivot: Pivot) -> Polynomial:
+def eliminate(field: FunctionField, polynomial: Polynomial, pivot: Pivot) -> Polynomial:
     """Substitute for the pivot's unknown in a polynomial, and return the numerator."""
     if polynomial.degrees()[pivot.unknown] < 1:
         return polynomial
     times = field.budget.times
-    *lower, result = coefficients(polynomial, pivot.unknown)
-    scale = field.one.top
+    *lower, result = coefficients_in(polynomial, pivot.unknown)
+    coefficient = field.one.numerator
     for coefficient in reversed(lower):
-        scale = times(scale, pivot.scale)
-        result = times(coefficient, scale) - times(result, pivot.rest)
+        coefficient = times(coefficient, pivot.coefficient)
+        result = times(coefficient, coefficient) - times(result, pivot.remainder)
     return result
 
 
-def factors(field: Field, polynomial: Polynomial) -> list[Polynomial]:
+def factors(field: FunctionField, polynomial: Polynomial) -> list[Polynomial]:
     """Return the distinct irreducible factors of a polynomial."""
     field.budget.check(polynomial, 40)
     return [factor for factor, _ in polynomial.factor()[1]]
 
 
 def solve_by_elimination(
-    field: Field, equations: list[Polynomial], unknowns: list[int], last: list[int]
+    field: FunctionField, equations: list[Polynomial], unknowns: list[int], last: list[int]
 ) -> Elimination:
     """Return formulas for the one solution whose numbers the field's values hold.
 
@@ -94,7 +112,7 @@ def solve_by_elimination(
     """
     unknowns = list(unknowns)
     steps: list[Pivot] = []
-    had_choice = False
+    has_other_solutions = False
     while unknowns:
         chosen = []
         for equation in filter(None, equations):
@@ -102,55 +120,65 @@ def solve_by_elimination(
             vanishing = [factor for factor in options if field.vanishes(factor)]
             if not vanishing:
                 raise NoFormula
-            had_choice |= any(_can_vanish(factor, unknowns) for factor in options if factor not in vanishing)
+            has_other_solutions |= any(
+                _can_vanish(factor, unknowns) for factor in options if factor not in vanishing
+            )
             # Where only parameters vanish, as in v * S with v = 0, the equation says nothing.
-            informative = [factor for factor in vanishing if reads(factor, unknowns)]
+            informative = [factor for factor in vanishing if depends_on(factor, unknowns)]
             if informative:
                 chosen.append(min(informative, key=len))
-        usable = (pivot for pivot in pivots(chosen, unknowns, last) if not field.vanishes(pivot.scale))
+        usable = (pivot for pivot in pivots(chosen, unknowns, last) if not field.vanishes(pivot.coefficient))
         pivot = next(usable, None)
         if pivot is None:
             if len(unknowns) > 1 or not chosen:
                 raise NoFormula
-            in_turn = {step.unknown: -field.of(step.rest) / field.of(step.scale) for step in reversed(steps)}
-            return Elimination(in_turn, unknowns[0], min(chosen, key=len), had_choice)
+            in_turn = {
+                step.unknown: -field.from_polynomial(step.remainder) / field.from_polynomial(step.coefficient)
+                for step in reversed(steps)
+            }
+            return Elimination(in_turn, unknowns[0], min(chosen, key=len), has_other_solutions)
         equations = [eliminate(field, equation, pivot) for equation in chosen]
         unknowns.remove(pivot.unknown)
         steps.append(pivot)
-    return Elimination(back_substituted(field, steps), None, None, had_choice)
+    return Elimination(back_substituted(field, steps), None, None, has_other_solutions)
 
 
 def _can_vanish(factor: Polynomial, unknowns: list[int]) -> bool:
     """Return whether non-negative unknowns may make a factor 0: it is one term, or has mixed signs."""
-    return reads(factor, unknowns) and (len(factor) == 1 or len({scale > 0 for scale in factor.coeffs()}) > 1)
+    return depends_on(factor, unknowns) and (
+        len(factor) == 1 or len({coefficient > 0 for coefficient in factor.coeffs()}) > 1
+    )
 
 
-def substituted(value: Rational, known: Mapping[int, Rational]) -> Rational:
+def substituted(value: RationalFunction, known: Mapping[int, RationalFunction]) -> RationalFunction:
     """Return a rational function with the `known` values in place of those generators."""
     field = value.field
 
-    def of(polynomial: Polynomial, unknowns: list[int]) -> Rational:
-        unknowns = [unknown for unknown in unknowns if reads(polynomial, [unknown])]
+    def in_polynomial(polynomial: Polynomial, unknowns: list[int]) -> RationalFunction:
+        """Substitute in a polynomial, by Horner's rule in one unknown after another."""
+        unknowns = [unknown for unknown in unknowns if depends_on(polynomial, [unknown])]
         if not unknowns:
-            return field.of(polynomial)
+            return field.from_polynomial(polynomial)
         result = field.zero
-        for coefficient in reversed(coefficients(polynomial, unknowns[0])):
-            result = result * known[unknowns[0]] + of(coefficient, unknowns[1:])
+        for coefficient in reversed(coefficients_in(polynomial, unknowns[0])):
+            result = result * known[unknowns[0]] + in_polynomial(coefficient, unknowns[1:])
         return result
 
-    return of(value.top, list(known)) / of(value.bottom, list(known))
+    return in_polynomial(value.numerator, list(known)) / in_polynomial(value.denominator, list(known))
 
 
-def back_substituted(field: Field, steps: list[Pivot]) -> dict[int, Rational]:
+def back_substituted(field: FunctionField, steps: list[Pivot]) -> dict[int, RationalFunction]:
     """Return the value of each pivot's unknown, by back-substitution from the last step."""
-    values: dict[int, Rational] = {}
+    values: dict[int, RationalFunction] = {}
     for step in reversed(steps):
-        rest, scale = (substituted(field.of(part), values) for part in (step.rest, step.scale))
-        values[step.unknown] = -rest / scale
+        remainder, coefficient = (
+            substituted(field.from_polynomial(part), values) for part in (step.remainder, step.coefficient)
+        )
+        values[step.unknown] = -remainder / coefficient
     return values
 
 
-def conservation_laws(unknowns: list[int], *sides: list[Rational]) -> list[list[Exact]]:
+def conservation_laws(unknowns: list[int], *sides: list[RationalFunction]) -> list[list[ExactNumber]]:
     """Return a basis of the weighted sums of compartments that the rates leave constant.
 
     Each of `sides` lists every compartment's rate on one branch of the model's switches. The rates are

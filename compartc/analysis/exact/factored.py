@@ -13,7 +13,7 @@ from compartc.language import expressions as ex
 class FactoredFormula(NamedTuple):
     """A number times powers of formulas."""
 
-    scale: Fraction
+    coefficient: Fraction
     powers: tuple[tuple[ex.Expr, int], ...] = ()
 
     @classmethod
@@ -23,39 +23,41 @@ class FactoredFormula(NamedTuple):
             case ex.Number(value):
                 return cls(value)
             case ex.Minus((operand,)):
-                return product([cls(Fraction(-1)), cls.of(operand)])
+                return factored_product([cls(Fraction(-1)), cls.of(operand)])
             case ex.Product():
                 below = (cls.of(factor).raised(-1) for factor in formula.denominators)
-                return product([*map(cls.of, formula.numerators), *below])
+                return factored_product([*map(cls.of, formula.numerators), *below])
             case ex.Power((base, ex.Number(exponent))) if exponent.denominator == 1 and abs(exponent) < 20:
                 return cls.of(base).raised(int(exponent))
         return cls(Fraction(1), ((formula, 1),))
 
     def raised(self, exponent: int) -> FactoredFormula:
         return FactoredFormula(
-            self.scale**exponent, tuple((factor, power * exponent) for factor, power in self.powers)
+            self.coefficient**exponent, tuple((factor, power * exponent) for factor, power in self.powers)
         )
 
     def formula(self) -> ex.Expr:
         """Return the product as an expression, arranged as an author would write it."""
-        if not self.scale:
+        if not self.coefficient:
             return ex.ZERO
         for i, (factor, power) in enumerate(self.powers):
             # A minus sign is absorbed by a difference: -(a - b) is b - a.
-            if self.scale < 0 and power == 1 and isinstance(factor, ex.Sum) and _is_difference(factor):
+            if self.coefficient < 0 and power == 1 and isinstance(factor, ex.Sum) and _is_difference(factor):
                 turned = plain_sum(
                     t.operands[0] if isinstance(t, ex.Minus) else ex.Minus((t,)) for t in factor.operands
                 )
                 return FactoredFormula(
-                    -self.scale, (*self.powers[:i], (turned, 1), *self.powers[i + 1 :])
+                    -self.coefficient, (*self.powers[:i], (turned, 1), *self.powers[i + 1 :])
                 ).formula()
-        size = abs(self.scale)
+        size = abs(self.coefficient)
         if not is_decimal(size) and max(size.as_integer_ratio()) > 10**6:
             size = Fraction(f"{float(size):.15g}")
         # 0.25 * x and x / 3, but not x / 4 / 0.3.
-        top, bottom = (size, 1) if is_decimal(size) and size.numerator != 1 else size.as_integer_ratio()
-        above: list[ex.Expr] = [ex.Number(Fraction(top))] if top != 1 else []
-        below: list[ex.Expr] = [ex.Number(Fraction(bottom))] if bottom != 1 else []
+        numerator, denominator = (
+            (size, 1) if is_decimal(size) and size.numerator != 1 else size.as_integer_ratio()
+        )
+        above: list[ex.Expr] = [ex.Number(Fraction(numerator))] if numerator != 1 else []
+        below: list[ex.Expr] = [ex.Number(Fraction(denominator))] if denominator != 1 else []
         for factor, power in sorted(self.powers, key=lambda item: isinstance(item[0], ex.Operation)):
             raised = factor if abs(power) == 1 else ex.Power((factor, ex.Number(Fraction(abs(power)))))
             (above if power > 0 else below).append(raised)
@@ -70,7 +72,7 @@ class FactoredFormula(NamedTuple):
             whole = ex.multiply([first, *last])
         else:
             whole = ex.multiply(above, divisors)
-        return ex.Minus((whole,)) if self.scale < 0 else whole
+        return ex.Minus((whole,)) if self.coefficient < 0 else whole
 
 
 def _is_difference(total: ex.Sum) -> bool:
@@ -87,13 +89,15 @@ def is_decimal(value: Fraction) -> bool:
     return 10**20 % value.denominator == 0
 
 
-def product(factors: Iterable[FactoredFormula]) -> FactoredFormula:
-    scale, powers = Fraction(1), Counter[ex.Expr]()
+def factored_product(factors: Iterable[FactoredFormula]) -> FactoredFormula:
+    coefficient, powers = Fraction(1), Counter[ex.Expr]()
     for factor in factors:
-        scale *= factor.scale
+        coefficient *= factor.coefficient
         for base, power in factor.powers:
             powers[base] += power
-    return FactoredFormula(scale, tuple((base, power) for base, power in powers.items() if power and scale))
+    return FactoredFormula(
+        coefficient, tuple((base, power) for base, power in powers.items() if power and coefficient)
+    )
 
 
 def plain_sum(formulas: Iterable[ex.Expr]) -> ex.Expr:
@@ -104,9 +108,9 @@ def plain_sum(formulas: Iterable[ex.Expr]) -> ex.Expr:
     )
 
 
-def total(terms: Iterable[FactoredFormula]) -> FactoredFormula:
+def factored_sum(terms: Iterable[FactoredFormula]) -> FactoredFormula:
     """Return the sum, with the factors that all terms share taken out."""
-    terms = [term for term in terms if term.scale]
+    terms = [term for term in terms if term.coefficient]
     if len(terms) < 2:
         return terms[0] if terms else FactoredFormula(Fraction(0))
     powers = [dict(term.powers) for term in terms]
@@ -115,11 +119,11 @@ def total(terms: Iterable[FactoredFormula]) -> FactoredFormula:
         for base, power in terms[0].powers
         if all(each.get(base, 0) * power > 0 for each in powers)
     )
-    common = FactoredFormula(min(abs(term.scale) for term in terms), shared)
-    if not all(is_decimal(term.scale / common.scale) for term in terms):
+    common = FactoredFormula(min(abs(term.coefficient) for term in terms), shared)
+    if not all(is_decimal(term.coefficient / common.coefficient) for term in terms):
         common = FactoredFormula(Fraction(1), shared)
-    rest = plain_sum(product([term, common.raised(-1)]).formula() for term in terms)
-    return product([common, FactoredFormula.of(rest)])
+    rest = plain_sum(factored_product([term, common.raised(-1)]).formula() for term in terms)
+    return factored_product([common, FactoredFormula.of(rest)])
 
 
 def length(formula: ex.Expr) -> int:
@@ -127,18 +131,18 @@ def length(formula: ex.Expr) -> int:
     return sum(not getattr(node, "operands", ()) for node in ex.walk(formula))
 
 
-def polynomial_in(variable: ex.Expr, scales: list[ex.Expr]) -> ex.Expr:
-    """Return the polynomial with the coefficients `scales`, from that of the highest power."""
+def polynomial_in(variable: ex.Expr, coefficients: list[ex.Expr]) -> ex.Expr:
+    """Return the polynomial with the coefficients `coefficients`, from that of the highest power."""
     terms = []
-    for power, scale in zip(range(len(scales) - 1, -1, -1), scales, strict=True):
-        if scale == ex.ZERO:
+    for power, coefficient in zip(range(len(coefficients) - 1, -1, -1), coefficients, strict=True):
+        if coefficient == ex.ZERO:
             continue
-        size = scale.operands[0] if isinstance(scale, ex.Minus) else scale
+        size = coefficient.operands[0] if isinstance(coefficient, ex.Minus) else coefficient
         factors = [] if size == ex.ONE else [size]
         if power == 1:
             factors.append(variable)
         elif power > 1:
             factors.append(ex.Power((variable, ex.exact(power))))
         term = ex.multiply(factors)
-        terms.append(ex.Minus((term,)) if isinstance(scale, ex.Minus) else term)
+        terms.append(ex.Minus((term,)) if isinstance(coefficient, ex.Minus) else term)
     return ex.add(terms)

@@ -14,7 +14,7 @@ from compartc.language import expressions as ex
 from compartc.model.infection.population import InfectionStructure, find_infection, idle_at
 
 # Small enough to stay on the same side of other switches.
-_NUDGE = 2.0**-20
+_PERTURBATION = 2.0**-20
 
 
 class DiseaseFreeModel(NamedTuple):
@@ -35,26 +35,28 @@ def disease_free_model(
     have several solutions, the numerical state of the model `numbers_from` chooses one.
     """
     graph = frozen.graph
-    nudged = _activating_values(frozen)
-    if not nudged:
+    perturbed = _activating_values(frozen)
+    if not perturbed:
         return DiseaseFreeModel(frozen, derive(frozen, frozen))
-    activated = frozen.holding(nudged)
+    activated = frozen.holding(perturbed)
     started = sorted(set(idle_at(graph, frozen.point)) - set(idle_at(graph, activated.point)))
     flows = (x.model_copy(update={"rate": ex.ZERO}) if k in started else x for k, x in enumerate(graph.flows))
-    fewer = graph.model_copy(update={"flows": tuple(flows)})
-    special = FrozenModel(fewer, frozen.infection, frozen.given, frozen.time)
-    specific = derive(special, frozen)
+    reduced_graph = graph.model_copy(update={"flows": tuple(flows)})
+    without_idle = FrozenModel(reduced_graph, frozen.infection, frozen.given, frozen.time)
+    specific = derive(without_idle, frozen)
     try:
         activated.infection = find_infection(graph, activated.point)
         if _roles(activated.infection) == _roles(frozen.infection):
             general = derive(activated, activated)
-            if _agree(frozen, general, specific, nudged):
+            if _agree(frozen, general, specific, perturbed):
                 return DiseaseFreeModel(
                     FrozenModel(graph, activated.infection, frozen.given, frozen.time), general
                 )
     except CompartcError:  # the model has no R0 once those flows run
         pass
-    return DiseaseFreeModel(special, specific, tuple(dict.fromkeys(graph.flows[k].label for k in started)))
+    return DiseaseFreeModel(
+        without_idle, specific, tuple(dict.fromkeys(graph.flows[k].label for k in started))
+    )
 
 
 def _roles(infection: InfectionStructure) -> tuple[list[str], list[str], list[int]]:
@@ -70,21 +72,24 @@ def _activating_values(frozen: FrozenModel) -> dict[str, float]:
     idle = idle_at(graph, frozen.point)
     read = graph.reads(*(graph.flows[k].rate for k in idle))
     # Each by another amount, lest two balance by chance.
-    steps = {name: _NUDGE * (1 + 0.618 * k % 1) for k, name in enumerate(values) if name in read}
-    nudged = {name: step for name, step in steps.items() if not values[name]}
-    still_idle = idle_at(graph, frozen.holding(nudged).point) if nudged else idle
+    steps = {name: _PERTURBATION * (1 + 0.618 * k % 1) for k, name in enumerate(values) if name in read}
+    perturbed = {name: step for name, step in steps.items() if not values[name]}
+    still_idle = idle_at(graph, frozen.holding(perturbed).point) if perturbed else idle
     for name, step in steps.items():
         if not values[name] or not still_idle:
             continue
-        tried = nudged | {name: values[name] * (1 - step)}
+        tried = perturbed | {name: values[name] * (1 - step)}
         idle_then = idle_at(graph, frozen.holding(tried).point)
         if len(idle_then) < len(still_idle):
-            nudged, still_idle = tried, idle_then
-    return nudged if len(still_idle) < len(idle) else {}
+            perturbed, still_idle = tried, idle_then
+    return perturbed if len(still_idle) < len(idle) else {}
 
 
 def _agree(
-    frozen: FrozenModel, general: EquilibriumFormulas, specific: EquilibriumFormulas, nudged: dict[str, float]
+    frozen: FrozenModel,
+    general: EquilibriumFormulas,
+    specific: EquilibriumFormulas,
+    perturbed: dict[str, float],
 ) -> bool:
     """Return whether two sets of formulas give the same values while the idle flows stay 0.
 
@@ -93,7 +98,7 @@ def _agree(
     if general.values.keys() != specific.values.keys():
         return False
     scaled = {
-        name: value * (1.0 if name in nudged else 1.01 + 0.01 * (0.618 * k % 1))
+        name: value * (1.0 if name in perturbed else 1.01 + 0.01 * (0.618 * k % 1))
         for k, (name, value) in enumerate(frozen.parameters.items())
     }
     return all(

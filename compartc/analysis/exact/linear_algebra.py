@@ -4,63 +4,62 @@ from collections.abc import Iterator
 
 import flint
 
-from compartc.analysis.exact.field import (
-    Exact,
-    Field,
-    Rational,
-)
+from compartc.analysis.exact.rational_functions import ExactNumber, FunctionField, RationalFunction
 from compartc.language import expressions as ex
 
-RationalMatrix = list[list[Rational]]
+RationalMatrix = list[list[RationalFunction]]
 FormulaMatrix = list[list[ex.Expr]]
 
 
-def solve_linear(rows: list[list[Rational]]) -> list[Rational]:
+def solve_linear(rows: list[list[RationalFunction]]) -> list[RationalFunction]:
     """Return a solution x by Gauss–Jordan elimination. A row (a, c) stands for a · x + c = 0.
 
     Earlier rows count first: one that contradicts them is passed over. Unknowns left undetermined are 0.
     """
     count = len(rows[0]) - 1
-    solved: dict[int, list[Rational]] = {}  # the pivot row of each column
+    solved: dict[int, list[RationalFunction]] = {}  # the pivot row of each column
     for original in rows:
         row = original
         for column, known in solved.items():
-            row = _without(row, known, column)
-        if sizes := [(len(row[j].top), j) for j in range(count) if row[j]]:
+            row = _eliminate_column(row, known, column)
+        if sizes := [(len(row[j].numerator), j) for j in range(count) if row[j]]:
             column = min(sizes)[1]
             row = [entry and entry / row[column] for entry in row]
-            solved = {j: _without(known, row, column) for j, known in solved.items()} | {column: row}
+            solved = {j: _eliminate_column(known, row, column) for j, known in solved.items()} | {column: row}
     return [-solved[j][-1] if j in solved else rows[0][0].field.zero for j in range(count)]
 
 
-def _without(row: list[Rational], pivot: list[Rational], column: int) -> list[Rational]:
+def _eliminate_column(
+    row: list[RationalFunction], pivot: list[RationalFunction], column: int
+) -> list[RationalFunction]:
     """Return the row, less the multiple of the pivot row that clears `column`."""
     multiple = row[column]
     return [a - multiple * b if b else a for a, b in zip(row, pivot, strict=True)] if multiple else row
 
 
-def rank_factors(field: Field, new: RationalMatrix) -> tuple[RationalMatrix, RationalMatrix]:
-    """Return (sources, entries), such that F = entries × sources and no two sources are proportional."""
-    sources: RationalMatrix = []
-    shares: list[tuple[int, Rational] | None] = []
-    for row in new:
+def rank_factors(field: FunctionField, matrix: RationalMatrix) -> tuple[RationalMatrix, RationalMatrix]:
+    """Return (R, C) with matrix = C × R, where R keeps one row of each set that are proportional.
+
+    For F, a row of R is one kind of new infection, and its column of C says which compartments that enters.
+    """
+    distinct_rows: RationalMatrix = []
+    # For each row of the matrix: its multiple of one distinct row, by that one's index. A row of 0 has none.
+    multiples: list[dict[int, RationalFunction]] = []
+    for row in matrix:
         if not any(row):
-            shares.append(None)
+            multiples.append({})
             continue
         first = next(j for j, entry in enumerate(row) if entry)
-        for k, source in enumerate(sources):
-            if source[first] and all(
-                a * source[first] == b * row[first] for a, b in zip(row, source, strict=True)
+        for k, other in enumerate(distinct_rows):
+            if other[first] and all(
+                a * other[first] == b * row[first] for a, b in zip(row, other, strict=True)
             ):
-                shares.append((k, row[first] / source[first]))
+                multiples.append({k: row[first] / other[first]})
                 break
         else:
-            shares.append((len(sources), field.one))
-            sources.append(row)
-    entries = [
-        [share[1] if share and share[0] == k else field.zero for k in range(len(sources))] for share in shares
-    ]
-    return sources, entries
+            multiples.append({len(distinct_rows): field.one})
+            distinct_rows.append(row)
+    return distinct_rows, [[row.get(k, field.zero) for k in range(len(distinct_rows))] for row in multiples]
 
 
 def solve_m_matrix(matrix: RationalMatrix, right: RationalMatrix) -> RationalMatrix:
@@ -74,7 +73,7 @@ def solve_m_matrix(matrix: RationalMatrix, right: RationalMatrix) -> RationalMat
     return [row[count:] for row in rows]
 
 
-def null_space(rows: list[list[Exact]]) -> Iterator[list[Exact]]:
+def null_space(rows: list[list[ExactNumber]]) -> Iterator[list[ExactNumber]]:
     """Yield a basis of the null space of a matrix of rational numbers."""
     reduced, rank = flint.fmpq_mat(rows).rref()
     rows = reduced.tolist()[:rank]

@@ -1,6 +1,9 @@
 """Every non-negative solution of polynomial equations with numbers for coefficients.
 
 Each step splits the problem into cases that cover it, so a search that ends is a proof.
+
+The steps are factoring, the elimination of an unknown that occurs linearly, and resultants (Cox, Little and
+O'Shea 2015, Ideals, Varieties, and Algorithms, chapter 3).
 """
 
 from fractions import Fraction
@@ -8,8 +11,15 @@ from typing import NamedTuple
 
 import flint
 
-from compartc.analysis.exact.elimination import Pivot, coefficients, eliminate, factors, pivots
-from compartc.analysis.exact.field import Exact, Field, NoFormula, Polynomial, fraction, reads
+from compartc.analysis.exact.elimination import Pivot, coefficients_in, eliminate, factors, pivots
+from compartc.analysis.exact.rational_functions import (
+    ExactNumber,
+    FunctionField,
+    NoFormula,
+    Polynomial,
+    depends_on,
+    to_fraction,
+)
 
 _MOST_CASES = 3_000
 _LARGEST_RESULTANT = 150  # the product of the two degrees
@@ -39,7 +49,7 @@ class NonNegativeRoots:
 
     def __init__(
         self,
-        field: Field,
+        field: FunctionField,
         equations: list[Polynomial],
         nonzero: list[Polynomial],
         unknowns: list[int],
@@ -60,14 +70,14 @@ class NonNegativeRoots:
             elif case.unknowns:
                 self.is_complete = False
             else:
-                for values in self._solved(case):
+                for values in self._back_substitute(case):
                     is_root = all(field.vanishes(equation, values, _NEGLIGIBLE) for equation in equations)
                     if (
                         is_root
                         and any(values[i] for i in wanted)
                         and all(factor(*values) for factor in nonzero)
                     ):
-                        self._keep([float(fraction(values[i])) for i in unknowns])
+                        self._keep([float(to_fraction(values[i])) for i in unknowns])
         raise NoFormula
 
     def _keep(self, solution: list[float]) -> None:
@@ -76,16 +86,18 @@ class NonNegativeRoots:
 
     def _possible_factors(self, polynomial: Polynomial, case: _Case) -> list[Polynomial]:
         """Return the factors that can be zero when no unknown is negative."""
-        if any(scale.height_bits() > _LARGEST_COEFFICIENT_BITS for scale in polynomial.coeffs()[:5]):
+        if any(
+            coefficient.height_bits() > _LARGEST_COEFFICIENT_BITS for coefficient in polynomial.coeffs()[:5]
+        ):
             raise NoFormula
         return [
             factor
             for factor in factors(self.field, polynomial)
             if factor not in case.nonzero
-            and (not _has_one_sign(factor) or all(self._vanishable(factor, case)))
+            and (not _has_one_sign(factor) or all(self._unknowns_that_can_vanish(factor, case)))
         ]
 
-    def _vanishable(self, polynomial: Polynomial, case: _Case) -> list[list[Polynomial]]:
+    def _unknowns_that_can_vanish(self, polynomial: Polynomial, case: _Case) -> list[list[Polynomial]]:
         """Return, for each term, its unknowns that can be zero."""
         terms = (
             [self.field.ring.gen(i) for i in case.unknowns if powers[i]] for powers in polynomial.monoms()
@@ -94,43 +106,47 @@ class NonNegativeRoots:
 
     def _split(self, case: _Case) -> list[_Case]:
         """Return simpler cases that between them hold all the solutions of this one."""
-        options = [self._possible_factors(equation, case) for equation in filter(None, case.equations)]
-        if not all(options):
+        factor_lists = [self._possible_factors(equation, case) for equation in filter(None, case.equations)]
+        if not all(factor_lists):
             return []
         equations: list[Polynomial] = []
-        for option in options:
-            reduced = option[0]
-            for factor in option[1:]:
+        for factor_list in factor_lists:
+            reduced = factor_list[0]
+            for factor in factor_list[1:]:
                 reduced *= factor
             if reduced not in equations:
                 equations.append(reduced)
         case = case._replace(equations=equations)
-        several = min((option for option in options if len(option) > 1), key=len, default=None)
-        if several and not any(len(equation) == 1 == equation.total_degree() for equation in equations):
-            return _either(case, several)
+        shortest_product = min(
+            (factor_list for factor_list in factor_lists if len(factor_list) > 1), key=len, default=None
+        )
+        if shortest_product and not any(
+            len(equation) == 1 == equation.total_degree() for equation in equations
+        ):
+            return _disjoint_cases(case, shortest_product)
         for equation in equations:
             if (
                 len(equation) > 1
                 and _has_one_sign(equation)
                 and not any(len(other) == 1 for other in equations)
             ):
-                return _either(case, min(self._vanishable(equation, case), key=len))
+                return _disjoint_cases(case, min(self._unknowns_that_can_vanish(equation, case), key=len))
         candidates = pivots(equations, case.unknowns, [])
         for pivot in candidates[:12]:
-            if not self._possible_factors(pivot.scale, case):
-                return self._eliminated(case, pivot)
+            if not self._possible_factors(pivot.coefficient, case):
+                return self._eliminate(case, pivot)
         if candidates:
             pivot = candidates[0]
             degenerate = [
-                pivot.scale,
-                pivot.rest,
+                pivot.coefficient,
+                pivot.remainder,
                 *(equation for equation in equations if equation != pivot.equation),
             ]
-            regular = case._replace(nonzero=case.nonzero + factors(self.field, pivot.scale))
-            return [case._replace(equations=degenerate), *self._eliminated(regular, pivot)]
+            regular = case._replace(nonzero=case.nonzero + factors(self.field, pivot.coefficient))
+            return [case._replace(equations=degenerate), *self._eliminate(regular, pivot)]
         return [self._by_resultants(case)]
 
-    def _eliminated(self, case: _Case, pivot: Pivot) -> list[_Case]:
+    def _eliminate(self, case: _Case, pivot: Pivot) -> list[_Case]:
         """Return the case with the pivot's unknown eliminated, or no case if that is contradictory."""
         equations, nonzero, wanted = (
             [eliminate(self.field, polynomial, pivot) for polynomial in group]
@@ -147,24 +163,26 @@ class NonNegativeRoots:
 
         These can add spurious solutions, which the final check removes.
         """
-        present = [x for x in case.unknowns if any(reads(equation, [x]) for equation in case.equations)]
+        present = [x for x in case.unknowns if any(depends_on(equation, [x]) for equation in case.equations)]
         unknown = min(
             present, key=lambda x: sum(max(equation.degrees()[x], 0) for equation in case.equations)
         )
-        involved = sorted((e for e in case.equations if reads(e, [unknown])), key=len)
+        involved = sorted((e for e in case.equations if depends_on(e, [unknown])), key=len)
         first, *others = involved
         equations = [equation for equation in case.equations if equation not in involved]
         for other in others:
-            spread = sum(reads(first + other * 3, [x]) for x in present)
+            spread = sum(depends_on(first + other * 3, [x]) for x in present)
             if first.total_degree() * other.total_degree() * 3 ** max(spread - 2, 0) > _LARGEST_RESULTANT:
                 raise NoFormula
             equations.append(first.resultant(other, unknown))
-        nonzero = [factor for factor in case.nonzero if not reads(factor, [unknown])]
-        wanted = [self.field.one.top] if any(reads(p, [unknown]) for p in case.wanted) else case.wanted
+        nonzero = [factor for factor in case.nonzero if not depends_on(factor, [unknown])]
+        wanted = (
+            [self.field.one.numerator] if any(depends_on(p, [unknown]) for p in case.wanted) else case.wanted
+        )
         unknowns = [x for x in case.unknowns if x != unknown]
         return _Case(equations, unknowns, nonzero, wanted, [*case.steps, (unknown, involved)])
 
-    def _solved(self, case: _Case) -> list[list[Exact]]:
+    def _back_substitute(self, case: _Case) -> list[list[ExactNumber]]:
         """Return all generators' values at each solution of a finished case, by back-substitution."""
         partial = [list(self.field.values)]
         for unknown, equations in reversed(case.steps):
@@ -175,21 +193,23 @@ class NonNegativeRoots:
             ]
         return partial
 
-    def _roots(self, equations: list[Polynomial], unknown: int, values: list[Exact]) -> list[Exact]:
+    def _roots(
+        self, equations: list[Polynomial], unknown: int, values: list[ExactNumber]
+    ) -> list[ExactNumber]:
         """Return the non-negative roots in `unknown` of the first equation not trivial at `values`."""
         for equation in equations:
-            parts = coefficients(equation, unknown)
-            scales = [
+            parts = coefficients_in(equation, unknown)
+            coefficients = [
                 0 if self.field.vanishes(part, values, _NEGLIGIBLE) else part(*values) for part in parts
             ]
-            if any(scales):
-                return _non_negative_roots(flint.fmpq_poly(scales))
+            if any(coefficients):
+                return _non_negative_roots(flint.fmpq_poly(coefficients))
         # A vanishing pivot belongs to another case. After a resultant, it is a continuum.
         self.is_complete &= equations[0].degrees()[unknown] == 1
         return []
 
 
-def _either(case: _Case, options: list[Polynomial]) -> list[_Case]:
+def _disjoint_cases(case: _Case, options: list[Polynomial]) -> list[_Case]:
     """Return disjoint cases, one for each option: it is zero, and the options before it are not."""
     return [
         case._replace(
@@ -200,10 +220,10 @@ def _either(case: _Case, options: list[Polynomial]) -> list[_Case]:
 
 
 def _has_one_sign(polynomial: Polynomial) -> bool:
-    return len({scale > 0 for scale in polynomial.coeffs()}) == 1
+    return len({coefficient > 0 for coefficient in polynomial.coeffs()}) == 1
 
 
-def _non_negative_roots(polynomial: Polynomial) -> list[Exact]:
+def _non_negative_roots(polynomial: Polynomial) -> list[ExactNumber]:
     """Return the real roots >= 0. FLINT isolates them, and Newton's method adds digits."""
     roots = []
     for factor, _ in polynomial.factor()[1]:
@@ -220,10 +240,10 @@ def _non_negative_roots(polynomial: Polynomial) -> list[Exact]:
     return [root for root in roots if root >= 0]
 
 
-def _rounded(value: Exact) -> Exact:
+def _rounded(value: ExactNumber) -> ExactNumber:
     """Return a fraction rounded to `_BITS` significant bits, unless it is short already."""
     if value.height_bits() <= 2 * _BITS:
         return value
-    scale = Fraction(2) ** (_BITS - value.p.bit_length() + value.q.bit_length())
-    rounded = round(fraction(value) * scale) / scale
+    coefficient = Fraction(2) ** (_BITS - value.p.bit_length() + value.q.bit_length())
+    rounded = round(to_fraction(value) * coefficient) / coefficient
     return flint.fmpq(rounded.numerator, rounded.denominator)

@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterable
 
 from compartc.analysis.exact.disease_free import without_infection
-from compartc.analysis.exact.expand import Expander, no_state
-from compartc.analysis.exact.field import Budget, Rational
+from compartc.analysis.exact.expander import Expander, no_state
+from compartc.analysis.exact.rational_functions import Budget, RationalFunction
 from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
 from compartc.model.dependencies import CONSTANT
@@ -48,14 +48,14 @@ def with_symbols(
         if keeps_lets and let.needs == CONSTANT and name in read
     }
     meanings: dict[str, ex.Expr | str] = dict(defaults)
-    expand, compartments = Expander(frozen, budget, no_state), dict(graph.compartments)
-    start = without_infection(expand)
-    if names_populations and any(map(_is_bare, start.values())):
+    expander, compartments = Expander(frozen, budget, no_state), dict(graph.compartments)
+    start = without_infection(expander)
+    if names_populations and any(map(_has_bare_number, start.values())):
         given = {name: value for name, value in given.items() if name not in compartments}
         for name, value in start.items():
-            initial = expand.field.formula(value)
-            if _is_bare(value):
-                stem, meaning = _population(graph, name, start)
+            initial = expander.field.formula(value)
+            if _has_bare_number(value):
+                stem, meaning = _population_symbol(graph, name, start)
                 symbol = unused(
                     f"{stem}_0" if stem[-1].isdigit() else f"{stem}0", [*graph.names, *meanings, "R0"]
                 )
@@ -73,16 +73,16 @@ def with_symbols(
     return FrozenModel(graph.model_copy(update=changes), frozen.infection, given, frozen.time), meanings
 
 
-def _is_bare(start: Rational) -> bool:
+def _has_bare_number(start: RationalFunction) -> bool:
     """Return whether a starting value is a polynomial with a constant term other than 0 or 1.
 
     A population of 1 is a whole, and needs no symbol.
     """
-    constant = start.top(*[0] * len(start.field.values)) if start.bottom.is_one() else 0
+    constant = start.numerator(*[0] * len(start.field.values)) if start.denominator.is_one() else 0
     return constant not in (0, 1)
 
 
-def _population(graph: Graph, name: str, start: dict[str, Rational]) -> tuple[str, str]:
+def _population_symbol(graph: Graph, name: str, start: dict[str, RationalFunction]) -> tuple[str, str]:
     """Return the stem of a symbol for a compartment's starting value, and its description."""
     pool = next(pool for pool in pools(graph, list(graph.compartments)) if name in pool)
     if any(start[other] for other in pool if other != name):

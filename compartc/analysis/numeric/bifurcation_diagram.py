@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from compartc.analysis.exact.field import Budget
+from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.numeric.centre_manifold import NormalForm
 from compartc.analysis.numeric.continuation import BranchPoint, BranchTracer
 from compartc.analysis.numeric.equilibria import fill_fed_compartments, imbalance

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.exact.field import Budget
+from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.numeric.equilibria import equilibrium_equations
 from compartc.analysis.numeric.model import NumericModel
 from compartc.analysis.numeric.stability import Spectrum, period_of, spectrum

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.analysis.exact.field import Budget
+from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.matrices import reached
 from compartc.analysis.numeric.model import NumericModel
 from compartc.diagnostics import CompartcError

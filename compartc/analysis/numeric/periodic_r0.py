@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from compartc.analysis.exact.field import Budget
+from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.matrices import coupled, spectral_radius
 from compartc.analysis.numeric.growth_rates import R0_RESULT, agrees_with_growth, contrast_clauses
 from compartc.analysis.numeric.model import NumericModel

@@ -11,10 +11,15 @@ from fractions import Fraction
 import numpy as np
 
 from compartc.analysis.exact.elimination import substituted
-from compartc.analysis.exact.field import Field, Rational, fraction, with_sums_named
 from compartc.analysis.exact.linear_algebra import RationalMatrix, rank_factors, solve_m_matrix
 from compartc.analysis.exact.proofs.system import RationalSystem, TotalBound, is_m_matrix
 from compartc.analysis.exact.proofs.theorem import ProofObstacle, Theorem
+from compartc.analysis.exact.rational_functions import (
+    FunctionField,
+    RationalFunction,
+    to_fraction,
+    with_factors_as_generators,
+)
 from compartc.analysis.exact.statements import Display, Passage, series
 from compartc.analysis.exact.symbols import unused
 from compartc.analysis.matrices import spectral_radius
@@ -27,21 +32,21 @@ _MOST_REGIONS = 27
 def disease_free_stability(system: RationalSystem) -> Theorem:
     """Prove that the disease-free state attracts every solution if R0 < 1."""
     field, infected = system.field, system.frozen.infection.infected
-    rest, region = system.rest, list(system.meet_totals())
+    dfe, region = system.dfe, list(system.fix_settled_totals())
     new, transfers = _linearised(system, infected)
     if not (
         is_m_matrix(transfers, system.signs)
         and all(system.signs.is_nonnegative(x) for row in new for x in row)
     ):
         raise ProofObstacle("F and V are not shown to have the signs that R0 needs")
-    options = [list(_regions(system, pool)) for pool in pools(system.graph, system.active)]
+    regions_by_pool = [list(_regions(system, pool)) for pool in pools(system.graph, system.active)]
     for name, gains, losses in zip(infected, new, transfers, strict=True):
         linear = ((f - v) * system(ex.Name(x)) for f, v, x in zip(gains, losses, infected, strict=True))
         shortfall = sum(linear, field.zero) - system.equations[name]
-        for choice in itertools.islice(itertools.product(*options), _MOST_REGIONS):
-            limits = [limit for some in choice for limit in some]
-            if system.signs.within(list(map(system.simplex, limits))).is_nonnegative(shortfall):
-                region += [limit for limit in limits if limit not in region]
+        for regions in itertools.islice(itertools.product(*regions_by_pool), _MOST_REGIONS):
+            bounds = [bound for of_pool in regions for bound in of_pool]
+            if system.signs.within(list(map(system.simplex, bounds))).is_nonnegative(shortfall):
+                region += [bound for bound in bounds if bound not in region]
                 break
         else:
             excess = field.formula(-shortfall)
@@ -52,22 +57,22 @@ def disease_free_stability(system: RationalSystem) -> Theorem:
                 excess,
                 ", which may be positive",
             )
-    empty = {system.places[name]: rest[system.places[name]] for name in infected}
-    system.require_settling(
+    empty = {system.generator_of[name]: dfe[system.generator_of[name]] for name in infected}
+    system.require_convergence(
         {x: substituted(rate, empty) for x, rate in system.equations.items() if x not in infected}
     )
 
-    here = [
-        [field.number(fraction((v - f).at(field.values))) for f, v in zip(*rows, strict=True)]
+    at_present_values = [
+        [field.number(to_fraction((v - f).at(field.values))) for f, v in zip(*rows, strict=True)]
         for rows in zip(new, transfers, strict=True)
     ]
-    applies = is_m_matrix(here, system.signs)  # V - F is an M-matrix exactly if R0 < 1
+    applies = is_m_matrix(at_present_values, system.signs)  # V - F is an M-matrix exactly if R0 < 1
     function = _lyapunov_function(field, infected, new, transfers)
     argument = _argument(system, region, function)
     return Theorem(
         ("a linear Lyapunov function falls until no infection is left",),
         argument,
-        system.limits,
+        system.parameter_conditions,
         function and function[0],
         applies,
     )
@@ -80,7 +85,10 @@ def _linearised(system: RationalSystem, infected: list[str]) -> tuple[RationalMa
         for name in filter(gains.__contains__, flow.ends(1)):
             gains[name] += field.number(flow.changes[name]) * system(flow.rate)
     new, transfers = (
-        [[substituted(rate.slope(system.places[name]), system.rest) for name in infected] for rate in rates]
+        [
+            [substituted(rate.derivative(system.generator_of[name]), system.dfe) for name in infected]
+            for rate in rates
+        ]
         for rates in (gains.values(), [gains[name] - system.equations[name] for name in infected])
     )
     return new, transfers
@@ -92,52 +100,62 @@ def _regions(system: RationalSystem, pool: list[str]) -> Iterator[list[TotalBoun
     They are: none; the bound on its total; and that no compartment is fuller than at the disease-free state.
     """
     yield []
-    totals = [limit for limit in system.totals if limit.members == pool]
+    totals = [bound for bound in system.totals if bound.members == pool]
     if totals:
         yield totals
-    filled = [name for name in pool if system.rest[system.places[name]]]
+    filled = [name for name in pool if system.dfe[system.generator_of[name]]]
     if not filled:
         return
-    others = {i: system.rest[i] for name, i in system.places.items() if name not in filled}
+    others = {i: system.dfe[i] for name, i in system.generator_of.items() if name not in filled}
     ceilings = {name: substituted(system.equations[name], others) for name in filled}
     is_open = sum(ceilings.values(), system.field.zero)  # else each total has a rest of its own
     if is_open and all(system.signs.is_nonnegative(ceilings[x] - system.equations[x]) for x in filled):
         try:
-            system.require_settling(ceilings)
+            system.require_convergence(ceilings)
         except ProofObstacle:
             return
-        yield [TotalBound([name], system.rest[system.places[name]]) for name in filled]
+        yield [TotalBound([name], system.dfe[system.generator_of[name]]) for name in filled]
 
 
 def _lyapunov_function(
-    field: Field, infected: list[str], new: RationalMatrix, transfers: RationalMatrix
+    field: FunctionField, infected: list[str], new: RationalMatrix, transfers: RationalMatrix
 ) -> tuple[ex.Expr, ex.Expr] | None:
     """Return a linear Lyapunov function Q and an upper bound on Q', or None if none is found."""
     count = len(infected)
-    named, entries = with_sums_named(field, [entry for row in new + transfers for entry in row])
+    named, entries = with_factors_as_generators(field, [entry for row in new + transfers for entry in row])
     rows = [entries[i : i + count] for i in range(0, len(entries), count)]
-    sources, arrivals = rank_factors(named, rows[:count])
-    if not sources:
+    infection_rates, entry_shares = rank_factors(named, rows[:count])
+    if not infection_rates:
         return None
     # For each compartment and source: the infections that a case there has still to cause.
-    to_come = solve_m_matrix(_transposed(rows[count:]), _transposed(sources))
-    small = [[_dot(row, column) for column in _transposed(arrivals)] for row in _transposed(to_come)]
-    perron = _perron_vector(named, small)
+    infections_to_come = solve_m_matrix(_transposed(rows[count:]), _transposed(infection_rates))
+    next_generation = [
+        [_dot(row, column) for column in _transposed(entry_shares)] for row in _transposed(infections_to_come)
+    ]
+    perron = _perron_vector(named, next_generation)
     if not perron:
         return None
-    weights, growth = perron
+    weights, radius = perron
 
-    def form(matrix: RationalMatrix) -> ex.Expr:
-        scales = (named.formula(_dot(row, weights)) for row in matrix)
+    def linear_form(matrix: RationalMatrix) -> ex.Expr:
+        coefficients = (named.formula(_dot(row, weights)) for row in matrix)
         terms = (
-            (scale, ex.Name(name)) for scale, name in zip(scales, infected, strict=True) if scale != ex.ZERO
+            (coefficient, ex.Name(name))
+            for coefficient, name in zip(coefficients, infected, strict=True)
+            if coefficient != ex.ZERO
         )
-        return ex.add([x if scale == ex.ONE else ex.multiply([scale, x]) for scale, x in terms])
+        return ex.add(
+            [x if coefficient == ex.ONE else ex.multiply([coefficient, x]) for coefficient, x in terms]
+        )
 
-    return form(to_come), ex.multiply([ex.subtract(growth, ex.ONE), form(_transposed(sources))])
+    return linear_form(infections_to_come), ex.multiply(
+        [ex.subtract(radius, ex.ONE), linear_form(_transposed(infection_rates))]
+    )
 
 
-def _perron_vector(field: Field, matrix: RationalMatrix) -> tuple[list[Rational], ex.Expr] | None:
+def _perron_vector(
+    field: FunctionField, matrix: RationalMatrix
+) -> tuple[list[RationalFunction], ex.Expr] | None:
     """Return a positive u and a number r such that u × matrix <= r u, or None.
 
     Where it can be, r is the symbol R0. Otherwise u and r are numbers, and None means that no r below 1 was
@@ -158,7 +176,7 @@ def _perron_vector(field: Field, matrix: RationalMatrix) -> tuple[list[Rational]
     ratios = (
         _dot(weights, column) / weight for column, weight in zip(_transposed(matrix), weights, strict=True)
     )
-    growth = Fraction(math.ceil(max(fraction(x.at(field.values)) for x in ratios) * 10**6), 10**6)
+    growth = Fraction(math.ceil(max(to_fraction(x.at(field.values)) for x in ratios) * 10**6), 10**6)
     return (weights, ex.Number(growth)) if growth < 1 else None
 
 
@@ -166,7 +184,7 @@ def _transposed(matrix: RationalMatrix) -> RationalMatrix:
     return list(map(list, zip(*matrix, strict=True)))
 
 
-def _dot(left: list[Rational], right: list[Rational]) -> Rational:
+def _dot(left: list[RationalFunction], right: list[RationalFunction]) -> RationalFunction:
     return sum((a * b for a, b in zip(left, right, strict=True)), left[0].field.zero)
 
 

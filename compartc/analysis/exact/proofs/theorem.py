@@ -17,13 +17,13 @@ class Theorem(NamedTuple):
     summary: Sentence
     argument: Passage
     # It holds for all positive parameters that keep to these. With None, only at the present values.
-    limits: list[ex.Expr] | None
+    parameter_conditions: list[ex.Expr] | None
     lyapunov: ex.Expr | None = None
     # Whether its hypothesis, such as R0 < 1, is met at the present values.
     applies: bool = True
 
 
-def in_general_or_here(prove: Callable[[bool], Theorem]) -> Theorem:
+def prove_in_symbols_or_numbers(prove: Callable[[bool], Theorem]) -> Theorem:
     """Return a proof for all parameter values, or failing that for the present ones.
 
     `prove` takes whether the parameters are numbers. If both fail, the first obstacle is raised, since it is

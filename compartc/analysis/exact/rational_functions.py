@@ -14,12 +14,12 @@ from typing import Any
 
 import flint
 
-from compartc.analysis.exact.factored import FactoredFormula, is_decimal, plain_sum, product
+from compartc.analysis.exact.factored import FactoredFormula, factored_product, is_decimal, plain_sum
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 
 Polynomial = Any  # flint.fmpq_mpoly
-Exact = Any  # flint.fmpq
+ExactNumber = Any  # flint.fmpq
 
 _MOST_TERMS = 3_000
 _MOST_PRODUCTS = 400_000
@@ -64,7 +64,7 @@ class Budget:
         return result
 
 
-def exact(value: float | Fraction) -> Exact:
+def to_exact(value: float | Fraction) -> ExactNumber:
     """Return the simplest fraction that a float can stand for: 0.1 + 0.2 gives 3/10."""
     if not isinstance(value, Fraction):
         if not math.isfinite(value):
@@ -78,95 +78,105 @@ def exact(value: float | Fraction) -> Exact:
     return flint.fmpq(value.numerator, value.denominator)
 
 
-def fraction(value: Exact) -> Fraction:
+def to_fraction(value: ExactNumber) -> Fraction:
     """Return a FLINT rational number as a Python one."""
     return Fraction(int(value.p), int(value.q))
 
 
-class Rational:
-    """A rational function in lowest terms: the numerator `top` over the denominator `bottom`.
+class RationalFunction:
+    """A rational function in lowest terms: `numerator` over `denominator`.
 
     It is false if it is identically zero, and `float()` gives its value at the generators' present values.
     """
 
-    __slots__ = ("bottom", "field", "top")
+    __slots__ = ("denominator", "field", "numerator")
 
-    def __init__(self, field: Field, top: Polynomial, bottom: Polynomial) -> None:
-        if bottom.is_zero():
+    def __init__(self, field: FunctionField, numerator: Polynomial, denominator: Polynomial) -> None:
+        if denominator.is_zero():
             raise NoFormula
-        if not bottom.is_one():
-            field.budget.check(top, 4)
-            common = top.gcd(bottom) * bottom.leading_coefficient()
-            top, bottom = top / common, bottom / common
-        self.field, self.top, self.bottom = field, top, bottom
+        if not denominator.is_one():
+            field.budget.check(numerator, 4)
+            common = numerator.gcd(denominator) * denominator.leading_coefficient()
+            numerator, denominator = numerator / common, denominator / common
+        self.field, self.numerator, self.denominator = field, numerator, denominator
 
     def __bool__(self) -> bool:
-        return not self.top.is_zero()
+        return not self.numerator.is_zero()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Rational) and self.top == other.top and self.bottom == other.bottom
-
-    def __neg__(self) -> Rational:
-        return Rational(self.field, -self.top, self.bottom)
-
-    def __add__(self, other: Rational) -> Rational:
-        if not (self and other):
-            return self or other
-        common, times = self.bottom.gcd(other.bottom), self.field.budget.times
-        mine, theirs = self.bottom / common, other.bottom / common
-        return Rational(
-            self.field, times(self.top, theirs) + times(other.top, mine), times(self.bottom, theirs)
+        return (
+            isinstance(other, RationalFunction)
+            and self.numerator == other.numerator
+            and self.denominator == other.denominator
         )
 
-    def __sub__(self, other: Rational) -> Rational:
+    def __neg__(self) -> RationalFunction:
+        return RationalFunction(self.field, -self.numerator, self.denominator)
+
+    def __add__(self, other: RationalFunction) -> RationalFunction:
+        if not (self and other):
+            return self or other
+        common, times = self.denominator.gcd(other.denominator), self.field.budget.times
+        mine, theirs = self.denominator / common, other.denominator / common
+        return RationalFunction(
+            self.field,
+            times(self.numerator, theirs) + times(other.numerator, mine),
+            times(self.denominator, theirs),
+        )
+
+    def __sub__(self, other: RationalFunction) -> RationalFunction:
         return self + -other
 
-    def __mul__(self, other: Rational) -> Rational:
+    def __mul__(self, other: RationalFunction) -> RationalFunction:
         times = self.field.budget.times
-        return Rational(self.field, times(self.top, other.top), times(self.bottom, other.bottom))
+        return RationalFunction(
+            self.field, times(self.numerator, other.numerator), times(self.denominator, other.denominator)
+        )
 
-    def __truediv__(self, other: Rational) -> Rational:
-        return self * Rational(self.field, other.bottom, other.top)
+    def __truediv__(self, other: RationalFunction) -> RationalFunction:
+        return self * RationalFunction(self.field, other.denominator, other.numerator)
 
-    def __pow__(self, exponent: int) -> Rational:
+    def __pow__(self, exponent: int) -> RationalFunction:
         result = self.field.one
         for _ in range(abs(exponent)):
             result = result * self if exponent > 0 else result / self
         return result
 
     def __float__(self) -> float:
-        return float(fraction(self.at(self.field.values)))
+        return float(to_fraction(self.at(self.field.values)))
 
-    def at(self, values: list[Exact]) -> Exact:
+    def at(self, values: list[ExactNumber]) -> ExactNumber:
         """Return the exact value at these values of the generators. Raise NoFormula at a pole."""
-        if not (bottom := self.bottom(*values)):
+        if not (denominator := self.denominator(*values)):
             raise NoFormula
-        return self.top(*values) / bottom
+        return self.numerator(*values) / denominator
 
-    def slope(self, generator: int) -> Rational:
+    def derivative(self, generator: int) -> RationalFunction:
         """Return the partial derivative with respect to a generator."""
-        times, top, bottom = self.field.budget.times, self.top, self.bottom
-        if not reads(bottom, [generator]):
-            return Rational(self.field, top.derivative(generator), bottom)
-        above = times(top.derivative(generator), bottom) - times(top, bottom.derivative(generator))
-        return Rational(self.field, above, times(bottom, bottom))
+        times, numerator, denominator = self.field.budget.times, self.numerator, self.denominator
+        if not depends_on(denominator, [generator]):
+            return RationalFunction(self.field, numerator.derivative(generator), denominator)
+        above = times(numerator.derivative(generator), denominator) - times(
+            numerator, denominator.derivative(generator)
+        )
+        return RationalFunction(self.field, above, times(denominator, denominator))
 
-    def reads(self, generators: list[int]) -> bool:
+    def depends_on(self, generators: list[int]) -> bool:
         """Return whether it depends on any of these generators."""
-        return reads(self.top, generators) or reads(self.bottom, generators)
+        return depends_on(self.numerator, generators) or depends_on(self.denominator, generators)
 
     @property
     def is_number(self) -> bool:
-        return self.top.is_constant() and self.bottom.is_constant()
+        return self.numerator.is_constant() and self.denominator.is_constant()
 
 
-def reads(polynomial: Polynomial, generators: list[int]) -> bool:
+def depends_on(polynomial: Polynomial, generators: list[int]) -> bool:
     """Return whether the polynomial depends on any of these generators."""
     degrees = polynomial.degrees()
     return any(degrees[i] > 0 for i in generators)
 
 
-class Field:
+class FunctionField:
     """A field of rational functions, whose generators are assigned as they are needed.
 
     Generator i stands for the formula `meanings[i]`, such as a name or `exp(-mu * tau)`, and has the present
@@ -179,53 +189,55 @@ class Field:
         self.budget = budget
         self.ring = flint.fmpq_mpoly_ctx.get(("x", size + 1), "lex")
         self.meanings: list[ex.Expr] = []
-        self.values: list[Exact] = [flint.fmpq(1)] * (size + 1)
-        self._positions: dict[ex.Expr, int] = {}
-        self._factors: dict[str, tuple[Exact, list[tuple[Polynomial, int]]]] = {}
+        self.values: list[ExactNumber] = [flint.fmpq(1)] * (size + 1)
+        self._indices: dict[ex.Expr, int] = {}
+        self._factors: dict[str, tuple[ExactNumber, list[tuple[Polynomial, int]]]] = {}
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
-    def number(self, value: float | Fraction) -> Rational:
-        return self.of(self.ring.constant(exact(value)))
+    def number(self, value: float | Fraction) -> RationalFunction:
+        return self.from_polynomial(self.ring.constant(to_exact(value)))
 
-    def of(self, polynomial: Polynomial) -> Rational:
+    def from_polynomial(self, polynomial: Polynomial) -> RationalFunction:
         """Return a polynomial as a rational function."""
-        return Rational(self, polynomial, self.ring.constant(1))
+        return RationalFunction(self, polynomial, self.ring.constant(1))
 
-    def position(self, meaning: ex.Expr, value: float = 1.0) -> int:
+    def index_of(self, meaning: ex.Expr, value: float = 1.0) -> int:
         """Return the index of the generator for a formula. A new one is given `value`."""
-        if meaning not in self._positions:
+        if meaning not in self._indices:
             if len(self.meanings) == len(self.values):
                 raise NoFormula
-            self._positions[meaning], self.values[len(self.meanings)] = len(self.meanings), exact(value)
+            self._indices[meaning], self.values[len(self.meanings)] = len(self.meanings), to_exact(value)
             self.meanings.append(meaning)
-        return self._positions[meaning]
+        return self._indices[meaning]
 
-    def generator(self, meaning: ex.Expr, value: float = 1.0) -> Rational:
+    def generator(self, meaning: ex.Expr, value: float = 1.0) -> RationalFunction:
         """Return the generator for a formula, as a rational function. A new one is given `value`."""
-        return self.of(self.ring.gen(self.position(meaning, value)))
+        return self.from_polynomial(self.ring.gen(self.index_of(meaning, value)))
 
     def vanishes(
-        self, polynomial: Polynomial, values: list[Exact] | None = None, within: float = 1e-8
+        self, polynomial: Polynomial, values: list[ExactNumber] | None = None, within: float = 1e-8
     ) -> bool:
         """Return whether the terms cancel at the values, to the relative tolerance `within`."""
         values = values or self.values
-        sizes = self.ring.from_dict({powers: abs(scale) for powers, scale in polynomial.terms()})
-        return bool(abs(polynomial(*values)) <= exact(within) * sizes(*map(abs, values)))
+        sizes = self.ring.from_dict({powers: abs(coefficient) for powers, coefficient in polynomial.terms()})
+        return bool(abs(polynomial(*values)) <= to_exact(within) * sizes(*map(abs, values)))
 
-    def formula(self, value: Rational) -> ex.Expr:
+    def formula(self, value: RationalFunction) -> ex.Expr:
         """Return a rational function as an expression in the generators' meanings, factored."""
         return self.factored(value).formula()
 
-    def factored(self, value: Rational) -> FactoredFormula:
-        return product([self._factored(value.top), self._factored(value.bottom).raised(-1)])
+    def factored(self, value: RationalFunction) -> FactoredFormula:
+        return factored_product(
+            [self._factored(value.numerator), self._factored(value.denominator).raised(-1)]
+        )
 
     def _factored(self, polynomial: Polynomial) -> FactoredFormula:
         """Return a polynomial as a number times powers of its irreducible factors."""
         self.budget.check(polynomial, 40)
         if (text := str(polynomial)) not in self._factors:  # the same sums recur in each entry of a matrix
             self._factors[text] = polynomial.factor()
-        scale, factors = self._factors[text]
-        parts = [FactoredFormula(fraction(scale))]
+        coefficient, factors = self._factors[text]
+        parts = [FactoredFormula(to_fraction(coefficient))]
         for factor, power in sorted(factors, key=lambda item: item[0].monomial(0), reverse=True):
             if len(factor) == 1:
                 parts.append(
@@ -234,19 +246,21 @@ class Field:
             else:
                 unit = self._unit(factor)
                 parts.append(
-                    FactoredFormula(fraction(unit), ((self._sum(factor / unit), 1),)).raised(int(power))
+                    FactoredFormula(to_fraction(unit), ((self._sum(factor / unit), 1),)).raised(int(power))
                 )
-        return product(parts)
+        return factored_product(parts)
 
-    def _unit(self, factor: Polynomial) -> Exact:
+    def _unit(self, factor: Polynomial) -> ExactNumber:
         """Return the divisor that makes a sum positive, and read `mu + 0.1`, not `10 * mu + 1`."""
-        scales = [scale for powers, scale in factor.terms() if any(powers)]
-        constant = factor.coefficient(len(factor) - 1) if len(scales) < len(factor) else 0
-        unit = Counter(sorted(map(abs, scales))).most_common(1)[0][0]
-        is_plain = not constant and max(map(abs, scales)) < 10
-        if is_plain or not all(is_decimal(fraction(scale / unit)) for scale in factor.coeffs()):
+        coefficients = [coefficient for powers, coefficient in factor.terms() if any(powers)]
+        constant = factor.coefficient(len(factor) - 1) if len(coefficients) < len(factor) else 0
+        unit = Counter(sorted(map(abs, coefficients))).most_common(1)[0][0]
+        is_plain = not constant and max(map(abs, coefficients)) < 10
+        if is_plain or not all(
+            is_decimal(to_fraction(coefficient / unit)) for coefficient in factor.coeffs()
+        ):
             unit = flint.fmpq(1)
-        sign_giver = factor(*self.values) or constant or scales[0]  # the first that is not zero
+        sign_giver = factor(*self.values) or constant or coefficients[0]  # the first that is not zero
         return -unit if sign_giver < 0 else unit
 
     def _sum(self, polynomial: Polynomial) -> ex.Expr:
@@ -264,13 +278,16 @@ class Field:
         return plain_sum(part.formula() for part in parts)
 
 
-def with_sums_named(field: Field, values: list[Rational]) -> tuple[Field, list[Rational]]:
+def with_factors_as_generators(
+    field: FunctionField, values: list[RationalFunction]
+) -> tuple[FunctionField, list[RationalFunction]]:
     """Return a new field in which each factor is one generator, and the values in that field.
 
     A sum that has become a generator is never multiplied out.
     """
     known = {
-        meaning: float(fraction(value)) for meaning, value in zip(field.meanings, field.values, strict=False)
+        meaning: float(to_fraction(value))
+        for meaning, value in zip(field.meanings, field.values, strict=False)
     }
 
     def value_of(formula: ex.Expr) -> ex.Expr:
@@ -278,12 +295,12 @@ def with_sums_named(field: Field, values: list[Rational]) -> tuple[Field, list[R
 
     factored = [field.factored(value) for value in values]
     bases = {base for value in factored for base, _ in value.powers}
-    named = Field(len(bases) + 1, field.budget)
+    named = FunctionField(len(bases) + 1, field.budget)
     for meaning in filter(bases.__contains__, field.meanings):
-        named.position(meaning, known[meaning])
+        named.index_of(meaning, known[meaning])
     results = []
     for value in factored:
-        results.append(named.number(value.scale))
+        results.append(named.number(value.coefficient))
         for base, power in value.powers:
             results[-1] *= named.generator(base, evaluate(value_of(base))) ** power
     return named, results

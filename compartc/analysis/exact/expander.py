@@ -6,7 +6,7 @@ A switch is a `min`, `max`, `abs` or condition that depends on the state, and a 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from compartc.analysis.exact.field import Budget, Field, NoFormula, Rational
+from compartc.analysis.exact.rational_functions import Budget, FunctionField, NoFormula, RationalFunction
 from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
@@ -28,11 +28,11 @@ def _call(function: str, argument: ex.Expr = _X) -> ex.Expr:
 class Dual(NamedTuple):
     """A dual number: a value, and its non-zero partial derivatives by the name of the compartment."""
 
-    value: Rational
-    slopes: dict[str, Rational]
+    value: RationalFunction
+    partials: dict[str, RationalFunction]
 
 
-class Undecided(Exception):
+class UndecidedSwitch(Exception):
     """No side has been chosen for a switch. The arguments are the switch and its number of sides."""
 
 
@@ -60,9 +60,11 @@ class Expander:
         sides: Mapping[ex.Expr, int] | None = None,
     ) -> None:
         self.frozen, self.graph, self.state = frozen, frozen.graph, state
-        self.field = field = Field(len(frozen.parameters) + len(frozen.initial) + _SPARE_GENERATORS, budget)
+        self.field = field = FunctionField(
+            len(frozen.parameters) + len(frozen.initial) + _SPARE_GENERATORS, budget
+        )
         self.as_numbers, self._sides = as_numbers, sides
-        self.bound: dict[ex.Expr, Dual] = {}
+        self.bindings: dict[ex.Expr, Dual] = {}
         self.forget_lets()
         # The generators that are to be solved for. No function of them may become a generator itself.
         self.unknowns: list[int] = []
@@ -75,20 +77,20 @@ class Expander:
 
     def forget_lets(self) -> None:
         """Clear the cache of expanded lets."""
-        self._of_let = RecursiveMemo[str, Dual](lambda name: self.dual(self.graph.lets[name].value))
+        self._expanded_let = RecursiveMemo[str, Dual](lambda name: self.dual(self.graph.lets[name].value))
 
-    def bind(self, name: str, value: Rational, varies: bool = False) -> None:
+    def bind(self, name: str, value: RationalFunction, varies: bool = False) -> None:
         """Give a name a value. If it `varies`, derivatives with respect to it are tracked."""
-        self.bound[ex.Name(name)] = Dual(value, {name: self.field.one} if varies else {})
+        self.bindings[ex.Name(name)] = Dual(value, {name: self.field.one} if varies else {})
 
     def unknown(self, name: str, value: float = 1.0) -> None:
         """Make a name a generator that is to be solved for, with this present value."""
-        self.unknowns.append(self.field.position(ex.Name(name), value))
+        self.unknowns.append(self.field.index_of(ex.Name(name), value))
         self.bind(name, self.field.generator(ex.Name(name)))
 
     def rates(self, names: list[str]) -> list[Dual]:
         """Return the rate of change of each of these compartments."""
-        terms: dict[str, list[tuple[Rational, Dual]]] = {name: [] for name in names}
+        terms: dict[str, list[tuple[RationalFunction, Dual]]] = {name: [] for name in names}
         for flow in self.graph.flows:
             if changes := {name: change for name, change in flow.changes.items() if name in terms}:
                 rate = self.dual(flow.rate)
@@ -96,20 +98,22 @@ class Expander:
                     terms[name].append((self.field.number(change), rate))
         return [self.combine(parts) for parts in terms.values()]
 
-    def __call__(self, expr: ex.Expr) -> Rational:
+    def __call__(self, expr: ex.Expr) -> RationalFunction:
         return self.dual(expr).value
 
-    def combine(self, terms: list[tuple[Rational, Dual]], value: Rational | None = None) -> Dual:
+    def combine(
+        self, terms: list[tuple[RationalFunction, Dual]], value: RationalFunction | None = None
+    ) -> Dual:
         """Return the sum of weight × term over the pairs, or `value` with that sum's derivatives."""
-        zero, slopes = self.field.zero, dict[str, Rational]()
+        zero, partials = self.field.zero, dict[str, RationalFunction]()
         for weight, term in terms:
             if not weight:
                 continue
-            for name, slope in term.slopes.items():
-                slopes[name] = slopes.get(name, zero) + weight * slope
+            for name, derivative in term.partials.items():
+                partials[name] = partials.get(name, zero) + weight * derivative
         if value is None:
             value = sum((weight * term.value for weight, term in terms), zero)
-        return Dual(value, {name: slope for name, slope in slopes.items() if slope})
+        return Dual(value, {name: derivative for name, derivative in partials.items() if derivative})
 
     def dual(self, expr: ex.Expr) -> Dual:
         """Return an expression's value and derivatives. Raise NoFormula if it cannot be expanded."""
@@ -117,10 +121,10 @@ class Expander:
         match expr:
             case ex.Number(value):
                 return Dual(field.number(value), {})
-            case ex.Name() | ex.Summary() if expr in self.bound:
-                return self.bound[expr]
+            case ex.Name() | ex.Summary() if expr in self.bindings:
+                return self.bindings[expr]
             case ex.Name(name) if name in self.graph.lets:
-                return self._of_let(name)
+                return self._expanded_let(name)
             case ex.Tally():
                 return Dual(field.zero, {})
             case ex.Summary(_, "dfe", name) if name:
@@ -136,9 +140,9 @@ class Expander:
             case ex.Call((base,), "sqrt"):
                 return self._as_written(expr, self._power(self.dual(base), Dual(field.number(0.5), {})))
             case ex.If((condition, then, otherwise)):
-                return self.dual(then if self._number(condition) else otherwise)
+                return self.dual(then if self._decide(condition) else otherwise)
             case ex.Compare() | ex.And() | ex.Or() | ex.Not():
-                return Dual(field.number(self._number(expr)), {})
+                return Dual(field.number(self._decide(expr)), {})
             case ex.Call():
                 return self._call(expr)
         raise NoFormula
@@ -149,13 +153,13 @@ class Expander:
         Multiplied out, `(a - b)^2 + 4 * c` would be hard to recognise.
         """
         if set(ex.names_in(root)) <= self.frozen.parameters.keys() and not expanded.value.is_number:
-            self.field.meanings[expanded.value.top.degrees().index(1)] = root
+            self.field.meanings[expanded.value.numerator.degrees().index(1)] = root
         return expanded
 
     def _reads_state(self, expr: ex.Expr) -> bool:
         return not self.graph.reads(expr).isdisjoint(self.graph.compartments)
 
-    def _number(self, expr: ex.Expr) -> float:
+    def _decide(self, expr: ex.Expr) -> float:
         """Return the numerical value of a condition or operand that decides a branch."""
         if self.graph.summaries(expr):
             raise NoFormula
@@ -174,7 +178,7 @@ class Expander:
         """Return the index of the side chosen for a switch, which has `count` sides."""
         sides = self._sides or {}
         if switch not in sides:
-            raise Undecided(switch, count)
+            raise UndecidedSwitch(switch, count)
         return sides[switch]
 
     def _product(self, expr: ex.Product) -> Dual:
@@ -184,7 +188,7 @@ class Expander:
             result = self.combine(
                 [(factor.value, result), (result.value, factor)], result.value * factor.value
             )
-        if not (result.value or result.slopes):
+        if not (result.value or result.partials):
             return result
         for divisor in map(self.dual, expr.denominators):
             inverse = self.field.one / divisor.value
@@ -199,16 +203,16 @@ class Expander:
             value = base.value ** int(power)
             terms = [(exponent.value * base.value ** int(power - 1), base)] if power else []
         elif not base.value:
-            if base.slopes and power < 1:
+            if base.partials and power < 1:
                 raise NoFormula
             value, terms = field.zero, [(field.number(float(power == 1)), base)]
         else:
             is_root = exponent.value == field.number(0.5)
             shape = _call("sqrt") if is_root else ex.Power((_X, ex.Name("y")))
-            value = self._opaque(shape, {"x": base.value, "y": exponent.value})
+            value = self._as_generator(shape, {"x": base.value, "y": exponent.value})
             terms = [(exponent.value * value / base.value, base)]
-        if exponent.slopes and value:
-            terms.append((value * self._opaque(_call("log"), {"x": base.value}), exponent))
+        if exponent.partials and value:
+            terms.append((value * self._as_generator(_call("log"), {"x": base.value}), exponent))
         return self.combine(terms, value)
 
     def _call(self, call: ex.Call) -> Dual:
@@ -218,25 +222,25 @@ class Expander:
             options = (*operands, ex.Minus(operands)) if function == "abs" else operands
             if self._sides is not None and self._reads_state(call):
                 return self.dual(options[self._side(call, len(options))])
-            return self.dual((min if function == "min" else max)(options, key=self._number))
+            return self.dual((min if function == "min" else max)(options, key=self._decide))
         duals = {f"x{i or ''}": self.dual(operand) for i, operand in enumerate(operands)}
         if function in ("min", "max"):
             duals = dict(zip(duals, sorted(duals.values(), key=lambda dual: -float(dual.value)), strict=True))
         shape = ex.Call(tuple(map(ex.Name, duals)), function)
-        value = self._opaque(shape, {name: dual.value for name, dual in duals.items()})
-        if not any(dual.slopes for dual in duals.values()):
+        value = self._as_generator(shape, {name: dual.value for name, dual in duals.items()})
+        if not any(dual.partials for dual in duals.values()):
             return Dual(value, {})
         if function not in FUNCTIONS or not FUNCTIONS[function].derivative:
             raise NoFormula
         self.bind(_ARGUMENT.name, duals["x"].value)
         return self.combine([(self(FUNCTIONS[function].derivative_at(_ARGUMENT)), duals["x"])], value)
 
-    def _opaque(self, shape: ex.Expr, arguments: dict[str, Rational]) -> Rational:
+    def _as_generator(self, shape: ex.Expr, arguments: dict[str, RationalFunction]) -> RationalFunction:
         """Return a generator that stands for a function's value, unless that is a plain number.
 
         `shape` is the function applied to placeholder names, and `arguments` gives the value of each name.
         """
-        if any(argument.reads(self.unknowns) for argument in arguments.values()):
+        if any(argument.depends_on(self.unknowns) for argument in arguments.values()):
             raise NoFormula
         try:
             value = evaluate(shape, lambda name: float(arguments[name]))
