@@ -1,6 +1,8 @@
 """The transcritical bifurcation at R0 = 1, where endemic equilibria leave the disease-free one.
 
-It is forward if they lie where R0 > 1, and backward if they lie where R0 < 1.
+It is forward if they lie where R0 > 1, and backward if they lie where R0 < 1. This file chooses the parameter
+to vary, and checks the direction against the equilibria nearby. The centre manifold's coefficients come from
+`numeric/centre_manifold.py`, and their formulas from `exact/centre_manifold.py`.
 """
 
 from __future__ import annotations
@@ -15,7 +17,7 @@ from compartc.analysis.exact.centre_manifold import NormalFormFormulas, normal_f
 from compartc.analysis.formulas import SMALL_SHARE, Derivation, confirm_formula
 from compartc.analysis.numeric import centre_manifold
 from compartc.analysis.numeric.bifurcation_diagram import points_near_bifurcation
-from compartc.analysis.sensitivity import critical_value_of
+from compartc.analysis.sensitivity import critical_value_label
 from compartc.diagnostics import CompartcError
 from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
@@ -50,7 +52,7 @@ class ThresholdBifurcation:
         """
         self._analysis = analysis
         self._numerics = analysis.numerics
-        self._chosen = parameter
+        self._chosen_parameter = parameter
         self._strain = strain
         # Why there is no bifurcation, once that has been sought.
         self.reason = ""
@@ -60,8 +62,8 @@ class ThresholdBifurcation:
     @cached_property
     def _candidates(self) -> list[str]:
         """Return the parameters to try: the chosen one, or those of transmission, the strongest first."""
-        if self._chosen:
-            return [self._chosen]
+        if self._chosen_parameter:
+            return [self._chosen_parameter]
         analysis, strains = self._analysis, self._numerics.strains
         _ = analysis.r0  # raises if the model has none
         names = self._numerics.infected_names
@@ -87,7 +89,7 @@ class ThresholdBifurcation:
             single_strains = [self._strain]
         elif len(strains) <= 1:
             single_strains = []
-        elif self._chosen:
+        elif self._chosen_parameter:
             single_strains = strains
         else:
             single_strains = strains[:1]
@@ -117,9 +119,9 @@ class ThresholdBifurcation:
                     "no parameter belongs to transmission alone: "
                     f"give `analyze` one to vary with {option('parameter')}"
                 )
-            if self.threshold is None and numerics.checks.is_withheld(critical_value_of(name)):
+            if self.threshold is None and numerics.checks.is_withheld(critical_value_label(name)):
                 self.is_withheld = True
-                raise centre_manifold.NoBranch(f"{critical_value_of(name)} is withheld")
+                raise centre_manifold.NoBranch(f"{critical_value_label(name)} is withheld")
             if self.threshold is None:
                 others = " alone" if len(self._candidates) > 1 else ""
                 raise centre_manifold.NoBranch(
@@ -134,11 +136,13 @@ class ThresholdBifurcation:
                 raise centre_manifold.NoBranch("a rate jumps at the first case, so R0 = 1 is no threshold")
             if not numerics.is_at_rest:
                 raise centre_manifold.NoBranch("the population does not come to rest")
-            found = centre_manifold.coefficients(numerics.with_parameter(name, self.threshold.value), name)
-            if not self._is_direction_right(found, self.threshold):
+            normal_form = centre_manifold.normal_form_at(
+                numerics.with_parameter(name, self.threshold.value), name
+            )
+            if not self._is_direction_right(normal_form, self.threshold):
                 self.is_withheld = True
                 raise centre_manifold.NoBranch("its direction is withheld")
-            return found
+            return normal_form
         except centre_manifold.NotReplenished as reason:
             self.is_withheld = not self._confirm_not_replenished()
             self.reason = "an endemic equilibrium contradicts it" if self.is_withheld else str(reason)
@@ -165,7 +169,8 @@ class ThresholdBifurcation:
 
     def _is_direction_right(self, normal_form: centre_manifold.NormalForm, threshold: CriticalPoint) -> bool:
         """Return whether the endemic equilibria next to the threshold lie on the side that is predicted."""
-        name, evidence = threshold.parameter, ""
+        name = threshold.parameter
+        evidence = ""
         for value, _ in points_near_bifurcation(self._numerics, name, threshold.value, normal_form):
             r0 = self._numerics.with_parameter(name, value).r0_or_nan(normal_form.strain)
             if not abs(r0 - 1) > 1e-11:
@@ -193,18 +198,18 @@ class ThresholdBifurcation:
         if derivation not in self._formulas:
             name = threshold.parameter
             strain = [self._numerics.infected_names[k] for k in normal_form.strain]
-            found = derivation.attempt(
+            formulas = derivation.attempt(
                 lambda budget: normal_form_formulas(derivation.expander_at_dfe(budget), name, strain),
                 share=SMALL_SHARE,
             )
-            is_right = found and _confirm_formulas(derivation, found, normal_form, threshold)
-            self._formulas[derivation] = found if is_right else None
+            is_right = formulas and _confirm_formulas(derivation, formulas, normal_form, threshold)
+            self._formulas[derivation] = formulas if is_right else None
         return self._formulas[derivation]
 
 
 def _confirm_formulas(
     derivation: Derivation,
-    found: NormalFormFormulas,
+    formulas: NormalFormFormulas,
     normal_form: centre_manifold.NormalForm,
     threshold: CriticalPoint,
 ) -> bool:
@@ -218,16 +223,16 @@ def _confirm_formulas(
 
     where = f"at {threshold.parameter} = {threshold.value:.7g}"
     if not confirm_formula(
-        derivation.checks, f"the coefficient a {where}", value_of(found.a), normal_form.a, 1e-3
+        derivation.checks, f"the coefficient a {where}", value_of(formulas.a), normal_form.a, 1e-3
     ):
         return False
-    if found.condition is None:
+    if formulas.condition is None:
         return True
-    left, right = map(value_of, found.condition.operands)
+    left, right = map(value_of, formulas.condition.operands)
     return derivation.checks.confirm(
         (left > right) == (normal_form.direction == "backward"),
         f"the condition for a backward bifurcation {where}",
-        f"`{show(found.condition)}` reads {left:.6g} > {right:.6g}",
+        f"`{show(formulas.condition)}` reads {left:.6g} > {right:.6g}",
         f"the bifurcation is {normal_form.direction}",
     )
 

@@ -8,10 +8,14 @@ from compartc.analysis.exact.force_of_infection import ForceOfInfection
 from compartc.analysis.exact.linear_algebra import FormulaMatrix
 from compartc.analysis.formulas import Derivation, LabelledMatrix
 from compartc.analysis.global_stability import ProofResult
-from compartc.analysis.matrices import coupled
+from compartc.analysis.matrices import irreducible_blocks
 from compartc.analysis.model_analysis import ModelAnalysis, Part
 from compartc.analysis.numeric.critical_delay import CriticalDelay, critical_delays
-from compartc.analysis.numeric.routh_hurwitz import CharacteristicFactor, confirm_factors, factors_of
+from compartc.analysis.numeric.routh_hurwitz import (
+    CharacteristicFactor,
+    characteristic_factors_of,
+    confirm_factors,
+)
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
@@ -100,7 +104,7 @@ class EquilibriumAnalysis:
             raise CompartcError(self.analysis.graph.fault("E307", None, message, hint))
         if derived := self._derivation.linearisation(self.endemic_state):
             return derived
-        return None, [JacobianBlock(members, None) for members in coupled(self.spectrum.matrix)]
+        return None, [JacobianBlock(members, None) for members in irreducible_blocks(self.spectrum.matrix)]
 
     @property
     def jacobian(self) -> LabelledMatrix:
@@ -113,7 +117,7 @@ class EquilibriumAnalysis:
     def characteristic_factors(self) -> list[CharacteristicFactor]:
         """Return the factors of the characteristic polynomial, or none if they are withheld."""
         _, blocks = self._linearisation
-        factors = factors_of(self.spectrum, blocks, self.analysis.graph.clock.discrete)
+        factors = characteristic_factors_of(self.spectrum, blocks, self.analysis.graph.clock.discrete)
         if confirm_factors(self.analysis.checks, self.polynomial_description, factors, self.spectrum):
             return factors
         return []

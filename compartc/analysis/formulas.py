@@ -102,6 +102,7 @@ class Derivation:
         result = "the disease-free state"
 
         def derive(model: FrozenModel, numbers_from: FrozenModel) -> EquilibriumFormulas:
+            """Return a model's formulas, or empty ones. `disease_free_model` explains the arguments."""
             numerics = self.numerics
             if numbers_from is not self.frozen:
                 numerics = NumericModel(numerics.runner, numbers_from)
@@ -124,15 +125,17 @@ class Derivation:
 
         They are checked only once there are numbers, so that whoever wants only formulas generates no module.
         """
-        found = self._dfe_model.dfe
+        formulas = self._dfe_model.dfe
         if self.numerics.has_numbers and not self._is_dfe_formula_right:
             return EquilibriumFormulas({})
-        return found
+        return formulas
 
     @cached_property
     def _is_dfe_formula_right(self) -> bool:
+        """Return whether each formula of the disease-free state gives its number."""
         state = self.numerics.dfe
-        values, slack = self.numerics.named(state), 1e-12 * np.abs(state).max()
+        values = self.numerics.named(state)
+        slack = 1e-12 * np.abs(state).max()
         return all(
             confirm_formula(
                 self.checks, f"the disease-free `{x}`", self.frozen.point(f), values[x], atol=slack
@@ -167,6 +170,7 @@ class Derivation:
 
     @cached_property
     def _is_r0_formula_right(self) -> bool:
+        """Return whether R0 has a formula, and that gives its number."""
         formula = self._unchecked_r0[0]
         if formula is None or not (self.numerics.is_r0_confirmed and self._is_dfe_formula_right):
             return False
@@ -198,7 +202,7 @@ class Derivation:
         for letter, values in numbers.items():
             formulas = unchecked.get(letter)
             rounding = 1e-12 * np.abs(values).max()
-            if formulas and not confirm_matrix(
+            if formulas and not _confirm_matrix(
                 self.checks, letter, formulas, self.value_of, values, rounding
             ):
                 formulas = None
@@ -257,22 +261,23 @@ class Derivation:
         formulas = self.dfe_formulas.values
         if not formulas or self._may_lack_threshold or thresholds_of(self.graph):
             return False
-        return assumptions_surely_hold(self.frozen, formulas)
+        return _assumptions_surely_hold(self.frozen, formulas)
 
     @cached_property
     def bounds(self) -> list[SymbolicBound]:
         """Return the upper bounds on totals of compartments that agree with the numbers."""
-        found = self.attempt(lambda budget: total_bounds(self.frozen, budget), "a bound on the population")
-        return [bound for bound in found or [] if self._is_bound_right(bound)]
+        bounds = self.attempt(lambda budget: total_bounds(self.frozen, budget), "a bound on the population")
+        return [bound for bound in bounds or [] if self._is_bound_right(bound)]
 
     def _is_bound_right(self, bound: SymbolicBound) -> bool:
         """Return whether the bound's formula gives its value, and the disease-free state obeys it."""
-        numerics, subject = self.numerics, f"the bound on `{' + '.join(bound.compartments)}`"
+        numerics = self.numerics
+        subject = f"the bound on `{' + '.join(bound.compartments)}`"
         if not confirm_formula(self.checks, subject, self.frozen.point(bound.formula), bound.value):
             return False
         if not numerics.is_dfe_at_rest:
             return True
-        total = numerics.dfe[numerics.within(bound.compartments)].sum()
+        total = numerics.dfe[numerics.mask_of(bound.compartments)].sum()
         return self.checks.confirm(
             total <= bound.value * (1 + 1e-7),
             subject,
@@ -296,10 +301,10 @@ class Derivation:
         """Return the formulas of an endemic equilibrium, which are empty if there are none."""
         if (key := state.tobytes()) not in self._at_endemic:
             named = self.numerics.named(state)
-            found = self.attempt(lambda budget: equilibria.endemic_formulas(self.frozen, budget, named))
+            formulas = self.attempt(lambda budget: equilibria.endemic_formulas(self.frozen, budget, named))
             self._at_endemic[key] = (
-                found
-                if found and self._confirm_endemic(found.values, found.polynomial, named)
+                formulas
+                if formulas and self._confirm_endemic(formulas.values, formulas.polynomial, named)
                 else EquilibriumFormulas({})
             )
             if not (self._at_endemic[key].values or self.force(state)):
@@ -316,9 +321,9 @@ class Derivation:
         if explicit.values and not explicit.root:
             return None
         if (key := state.tobytes()) not in self._forces:
-            found = self.attempt(lambda budget: in_force_of_infection(self.frozen, budget, named), share=0.3)
-            is_right = found and self._confirm_endemic(found.formulas, found.polynomial, named | found.values)
-            self._forces[key] = found if is_right else None
+            force = self.attempt(lambda budget: in_force_of_infection(self.frozen, budget, named), share=0.3)
+            is_right = force and self._confirm_endemic(force.formulas, force.polynomial, named | force.values)
+            self._forces[key] = force if is_right else None
         return self._forces[key]
 
     def _confirm_endemic(
@@ -346,6 +351,7 @@ class Derivation:
         """
 
         def derive(budget: Budget) -> tuple[FormulaMatrix, list[JacobianBlock]]:
+            """Expand the rates about the state, with a symbol for each compartment that is not empty."""
             if state is None:
                 return linearisation(self.expander_at_dfe(budget))
             named = self.numerics.named(state)
@@ -356,8 +362,8 @@ class Derivation:
                 )
             return linearisation(expander)
 
-        found = self.attempt(derive, "a Jacobian")
-        if found is None:
+        derived = self.attempt(derive, "a Jacobian")
+        if derived is None:
             return None
         numerics, clock = self.numerics, self.graph.clock
         numbers = numerics.jacobian(numerics.dfe if state is None else state)
@@ -366,7 +372,9 @@ class Derivation:
         value_of = self.value_of if state is None else self.frozen.at(numerics.named(state))
         slack = 1e-9 * np.abs(numbers).max()
         return (
-            found if confirm_matrix(self.checks, "a Jacobian", found[0], value_of, numbers, slack) else None
+            derived
+            if _confirm_matrix(self.checks, "a Jacobian", derived[0], value_of, numbers, slack)
+            else None
         )
 
 
@@ -385,7 +393,7 @@ def confirm_formula(
     )
 
 
-def confirm_matrix(
+def _confirm_matrix(
     checks: Checks,
     subject: str,
     formulas: Sequence[Sequence[ex.Expr]],
@@ -413,7 +421,7 @@ def confirm_matrix(
     )
 
 
-def assumptions_surely_hold(frozen: FrozenModel, dfe: Mapping[str, ex.Expr]) -> bool:
+def _assumptions_surely_hold(frozen: FrozenModel, dfe: Mapping[str, ex.Expr]) -> bool:
     """Return True only if no warning about R0's assumptions can apply.
 
     `dfe` holds the disease-free state's formulas. They solve linear equations, whose stable equilibrium they
@@ -437,9 +445,9 @@ def assumptions_surely_hold(frozen: FrozenModel, dfe: Mapping[str, ex.Expr]) -> 
 
 
 def flow_gradients(numerics: NumericModel) -> Iterator[tuple[int, Vector, Vector]]:
-    """Yield `(index, changes, slopes)` for each flow that changes an infected compartment.
+    """Yield `(index, changes, gradient)` for each flow that changes an infected compartment.
 
-    `changes` is what one unit of the flow adds to each infected compartment. `partials` is the derivative of
+    `changes` is what one unit of the flow adds to each infected compartment. `gradient` is the derivative of
     its rate by each, at the disease-free state.
     """
     names = numerics.infection.infected

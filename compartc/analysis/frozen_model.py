@@ -24,7 +24,10 @@ class FrozenModel:
         held: Mapping[str, Any] | None = None,
     ) -> None:
         held = held or {}
-        self.graph, self.infection, self.given, self.time = graph, infection, dict(given), time
+        self.graph = graph
+        self.infection = infection
+        self.given = dict(given)
+        self.time = time
         settings = {name: value for name, value in {**given, **held}.items() if name in graph.parameters}
         self.changed = changes_until(graph, settings, time)
         start = Point(graph, graph.clock.start, settings)
@@ -37,7 +40,7 @@ class FrozenModel:
         self.point = Point(graph, time, self.settings) if self.changed or time != graph.clock.start else start
         self.parameters = {name: self.point.values[name] for name in graph.parameters}
 
-    def holding(self, values: Mapping[str, Any]) -> "FrozenModel":
+    def with_held_parameters(self, values: Mapping[str, Any]) -> "FrozenModel":
         """Return the same model, with these values in place of the parameters that were held."""
         return FrozenModel(self.graph, self.infection, self.given, self.time, values)
 

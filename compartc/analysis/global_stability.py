@@ -18,7 +18,7 @@ from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.exact.statements import Sentence, in_words, series
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.language import expressions as ex
-from compartc.model.capabilities import Operation, refusal_of
+from compartc.model.capabilities import Operation, objection
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Event
 from compartc.model.timeline import as_timed
@@ -80,34 +80,36 @@ class GlobalProofs:
         self._graph = self._formulas.graph
         self._initial = analysis.frozen.initial
         # Why the theorems do not cover this kind of model, or "". A counter-example may still refute.
-        refused = refusal_of(Operation.PROOFS, self._numerics.runner.outline.features)
-        self._objection = refused[0].cause if refused else ""
+        refused = objection(Operation.PROOFS, self._numerics.runner.outline.features)
+        self._objection = refused.message if refused else ""
 
-    def _proof(self, prove: Callable[[Budget, bool], Theorem], rests_on: list[ProofResult]) -> ProofResult:
-        """Try a proof that needs the results in `rests_on`: in symbols, or else at the present values.
+    def _proof(self, prove: Callable[[Budget, bool], Theorem], premises: list[ProofResult]) -> ProofResult:
+        """Try a proof that needs the results in `premises`: in symbols, or else at the present values.
 
         `prove(budget, as_numbers)` returns a theorem, or raises `ProofObstacle`.
         """
         if self._objection:
             return ProofResult("unknown", (self._objection,))
-        for needed in rests_on:
-            if needed.verdict != "proved":
-                return ProofResult("unknown", needed.reason)
+        for premise in premises:
+            if premise.verdict != "proved":
+                return ProofResult("unknown", premise.reason)
         try:
-            found = self._formulas.attempt(
+            theorem = self._formulas.attempt(
                 lambda budget: prove_in_symbols_or_numbers(lambda as_numbers: prove(budget, as_numbers)),
                 share=_SHARE_OF_WORK,
             )
         except ProofObstacle as obstacle:
             return ProofResult("unknown", obstacle.args)
-        if not found:
+        if not theorem:
             return ProofResult("unknown", ("the algebra did not fit its budget",))
-        if not all(needed.is_general for needed in rests_on):
-            found = found._replace(parameter_conditions=None)
-        for limit in found.parameter_conditions or ():
-            if not self._holds(limit):
-                return self._withheld(f"its condition `{in_words((limit,))}` is false at these values", found)
-        return ProofResult("proved", found.summary, found)
+        if not all(premise.is_general for premise in premises):
+            theorem = theorem._replace(parameter_conditions=None)
+        for condition in theorem.parameter_conditions or ():
+            if not self._holds(condition):
+                return self._withheld(
+                    f"its condition `{in_words((condition,))}` is false at these values", theorem
+                )
+        return ProofResult("proved", theorem.summary, theorem)
 
     def _holds(self, condition: ex.Expr) -> bool:
         """Return whether a condition on the parameters and R0 is true here, but for rounding."""
@@ -125,17 +127,18 @@ class GlobalProofs:
         self._formulas.checks.confirm(False, result, "it should hold here", evidence)
         return ProofResult("unknown", (f"a proof is withheld, as {evidence}",))
 
-    def _confirmed(self, found: ProofResult, counterexamples: Iterator[Sentence]) -> ProofResult:
+    def _confirmed(self, result: ProofResult, counterexamples: Iterator[Sentence]) -> ProofResult:
         """Return a proof of global stability unless its hypothesis is false, or the numbers refute it."""
-        if found.verdict != "proved" or not found.theorem:
-            return found
-        if found.hypothesis and not self._holds(found.hypothesis):
+        if result.verdict != "proved" or not result.theorem:
+            return result
+        if result.hypothesis and not self._holds(result.hypothesis):
             return self._withheld(
-                f"it needs {in_words((found.hypothesis,))}, and R0 is {self._numerics.r0:.7g}", found.theorem
+                f"it needs {in_words((result.hypothesis,))}, and R0 is {self._numerics.r0:.7g}",
+                result.theorem,
             )
         if example := next(counterexamples, None):
-            return self._withheld(in_words(example), found.theorem)
-        return found
+            return self._withheld(in_words(example), result.theorem)
+        return result
 
     @cached_property
     def non_negative(self) -> ProofResult:
@@ -145,12 +148,12 @@ class GlobalProofs:
         for name, value in self._initial.items():
             if np.min(value) < -rounding:
                 return ProofResult("false", (ex.Name(name), " starts below 0"))
-        found = self._proof(
+        result = self._proof(
             lambda budget, as_numbers: invariance.non_negative(frozen, budget, as_numbers), []
         )._replace(changed=self._changed_later)
-        is_open = not (found.theorem or self._objection)
+        is_open = not (result.theorem or self._objection)
         example = next(self._positivity_counterexamples(), None) if is_open else None
-        return ProofResult("false", example) if example else found
+        return ProofResult("false", example) if example else result
 
     def _positivity_counterexamples(self) -> Iterator[Sentence]:
         """Yield descriptions of states in which an empty compartment falls."""
@@ -164,8 +167,8 @@ class GlobalProofs:
             terms = [(change[name], rate) for change, rate in changes if name in change]
             read = graph.reads(*(rate for _, rate in terms))
             alone = ({x: k * size} for k in (1, 1000) for x in start if x in read)
-            for shape in (start, dict.fromkeys(start, size / len(start)), *alone, {}):
-                state = tuple((x, v) for x, v in shape.items() if v and x != name)
+            for trial in (start, dict.fromkeys(start, size / len(start)), *alone, {}):
+                state = tuple((x, v) for x, v in trial.items() if v and x != name)
                 # Close by too, or the fall may be rounding within one rate.
                 nearby = (tuple((x, k * v) for x, v in state) for k in (1, 1 - 1e-6, 1 + 1e-6))
                 if all(_rate_of_decline(point_of(x), terms) for x in nearby):
@@ -214,22 +217,34 @@ class GlobalProofs:
         return ()
 
     def _stability(
-        self, prove: Callable[[RationalSystem], Theorem], rests_on: list[ProofResult]
+        self, methods: list[Callable[[RationalSystem], Theorem]], premises: list[ProofResult]
     ) -> ProofResult:
-        """Try a proof of global stability, unless R0 is withheld."""
+        """Try each method of proving global stability in turn, unless R0 is withheld.
+
+        If none succeeds, the result is that of the first.
+        """
         if not self._numerics.is_r0_confirmed and not self._objection:
             return ProofResult("unknown", ("R0 is withheld",))
         frozen, dfe = self._formulas.frozen, self._formulas.dfe_formulas.values
-        return self._proof(
-            lambda budget, as_numbers: prove(RationalSystem(frozen, budget, as_numbers, dfe)), rests_on
-        )
 
-    def _note_frozen_time(self, found: ProofResult) -> ProofResult:
+        def try_method(prove: Callable[[RationalSystem], Theorem]) -> ProofResult:
+            return self._proof(
+                lambda budget, as_numbers: prove(RationalSystem(frozen, budget, as_numbers, dfe)), premises
+            )
+
+        failures = []
+        for result in map(try_method, methods):
+            if result.theorem and result.theorem.applies:
+                return result
+            failures.append(result)
+        return failures[0]
+
+    def _note_frozen_time(self, result: ProofResult) -> ProofResult:
         """Return the result with the time added to its reason, if the model changes in a run."""
-        if not self._numerics.runner.program.graph.changes_in_a_run or found.verdict == "unknown":
-            return found
-        return found._replace(
-            reason=(*found.reason, f", in the model as it is at t = {self._formulas.frozen.time:g}")
+        if not self._numerics.runner.program.graph.changes_in_a_run or result.verdict == "unknown":
+            return result
+        return result._replace(
+            reason=(*result.reason, f", in the model as it is at t = {self._formulas.frozen.time:g}")
         )
 
     @cached_property
@@ -237,18 +252,18 @@ class GlobalProofs:
         """Return whether the disease-free state attracts all solutions."""
         if self._neglected_changes:
             return ProofResult("unknown", self._neglected_changes)
-        found = self._stability(disease_free_stability, [self.non_negative, self.bounded])
-        if found.theorem and not found.theorem.applies:
-            found = ProofResult(
-                "unknown", ("R0 is not below 1",), found.theorem if found.is_general else None
+        result = self._stability([disease_free_stability], [self.non_negative, self.bounded])
+        if result.theorem and not result.theorem.applies:
+            result = ProofResult(
+                "unknown", ("R0 is not below 1",), result.theorem if result.is_general else None
             )
-        found = found._replace(hypothesis=ex.Compare((ex.R0, ex.ONE), "<"))
-        found = self._confirmed(found, self._against_disease_free())
-        if found.verdict != "proved":
+        result = result._replace(hypothesis=ex.Compare((ex.R0, ex.ONE), "<"))
+        result = self._confirmed(result, self._against_disease_free())
+        if result.verdict != "proved":
             example = next(self._against_disease_free(), None)
             if example:
-                found = found._replace(verdict="false", reason=example)
-        return self._note_frozen_time(found)
+                result = result._replace(verdict="false", reason=example)
+        return self._note_frozen_time(result)
 
     def _against_disease_free(self) -> Iterator[Sentence]:
         """Yield reasons why the disease-free state is not globally stable."""
@@ -257,12 +272,12 @@ class GlobalProofs:
             yield ("cases arise without infection, so it is no equilibrium",)
         if not numerics.is_at_rest:
             return
-        found = spectrum(numerics, numerics.dfe, is_disease_free=True)
-        if _is_unstable(found):
+        at_dfe = spectrum(numerics, numerics.dfe, is_disease_free=True)
+        if _is_unstable(at_dfe):
             yield ("it is unstable",)
         for k, state in enumerate(self._analysis.endemic, 1):
             yield self._endemic_counterexample(k, state)
-        if found.neutral > len(numerics.conservation_laws) and self._has_neighbouring_dfe():
+        if at_dfe.n_neutral > len(numerics.conservation_laws) and self._has_neighbouring_dfe():
             yield ("other states without infection are at rest too, as after an outbreak",)
 
     def _endemic_counterexample(self, k: int, state: Vector) -> Sentence:
@@ -275,15 +290,15 @@ class GlobalProofs:
     def _has_neighbouring_dfe(self) -> bool:
         """Return whether another disease-free equilibrium lies along the Jacobian's null vector."""
         numerics = self._numerics
-        rest = numerics.dfe
-        healthy = np.setdiff1d(np.arange(len(numerics.names)), numerics.infected)
-        system = np.vstack([numerics.jacobian(rest), numerics.conservation_laws])[:, healthy]
+        dfe = numerics.dfe
+        uninfected = np.setdiff1d(np.arange(len(numerics.names)), numerics.infected)
+        system = np.vstack([numerics.jacobian(dfe), numerics.conservation_laws])[:, uninfected]
         for sign in (0.1, -0.1):
-            state = np.array(rest)
-            state[healthy] += sign * rest.max() * np.linalg.svd(system)[2][-1]
+            state = np.array(dfe)
+            state[uninfected] += sign * dfe.max() * np.linalg.svd(system)[2][-1]
             sizes = np.abs(numerics.jacobian(state)) @ np.abs(state)
             if (
-                state.min() >= -1e-14 * rest.max()
+                state.min() >= -1e-14 * dfe.max()
                 and (np.abs(numerics.rates(state)) <= 1e-13 * sizes.max()).all()
             ):
                 return True
@@ -295,9 +310,11 @@ class GlobalProofs:
 
         The proof does not need the equilibrium's values, nor that there is one.
         """
-        found = self._stability(endemic_stability, [self.non_negative])
+        result = self._stability([endemic_stability], [self.non_negative])
         above = ex.Compare((ex.R0, ex.ONE), ">")
-        return found._replace(hypothesis=above) if found.theorem and not self._numerics.has_imports else found
+        return (
+            result._replace(hypothesis=above) if result.theorem and not self._numerics.has_imports else result
+        )
 
     def endemic(self, state: Vector) -> ProofResult:
         """Return whether `state` attracts every solution that starts with all compartments positive."""
@@ -324,9 +341,12 @@ class GlobalProofs:
             yield ("the disease-free state is stable too",)
 
 
-def _is_unstable(found: Spectrum) -> bool:
+def _is_unstable(at_equilibrium: Spectrum) -> bool:
     """Return whether a growth rate is positive by more than rounding explains."""
-    return bool(found.growth_rates.max(initial=-np.inf) > 1e-11 * np.abs(found.eigenvalues).max(initial=0.0))
+    return bool(
+        at_equilibrium.growth_rates.max(initial=-np.inf)
+        > 1e-11 * np.abs(at_equilibrium.eigenvalues).max(initial=0.0)
+    )
 
 
 def _rate_of_decline(point: Point, flows: list[tuple[float, ex.Expr]]) -> float:

@@ -1,4 +1,8 @@
-"""Invasion numbers: the reproduction number of a strain at an equilibrium that lacks it."""
+"""Invasion numbers: the reproduction number of a strain at an equilibrium that lacks it.
+
+Each is the spectral radius of F V⁻¹ over the absent compartments, linearised at that equilibrium (van den
+Driessche and Watmough 2002, section 4.4).
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,7 +14,7 @@ from compartc.analysis.exact.factored import length
 from compartc.analysis.exact.next_generation import SymbolicNextGeneration, linearise
 from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.formulas import SMALL_SHARE, Derivation, confirm_formula
-from compartc.analysis.matrices import coupled, reproduction_number
+from compartc.analysis.matrices import irreducible_blocks, reproduction_number
 from compartc.analysis.numeric.growth_rates import agrees_with_growth, contrast_clauses, growth_rate
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
@@ -44,7 +48,7 @@ def invaders(derivation: Derivation, state: Vector) -> list[Invader]:
         and (k in derivation.infection.new_flows or not set(infected).isdisjoint(flow.ends(-1)))
     ]
 
-    def numbers(budget: Budget) -> list[Vector]:
+    def f_and_v(budget: Budget) -> list[Vector]:
         expander = _expander(
             derivation, budget, named, {x: ex.exact(v) for x, v in named.items()}, as_numbers=True
         )
@@ -52,9 +56,9 @@ def invaders(derivation: Derivation, state: Vector) -> list[Invader]:
             np.array([list(map(float, row)) for row in x]) for x in linearise(expander, absent, new_flows)
         ]
 
-    matrices = derivation.attempt(numbers, "an invasion number")
-    found = [Invader(*x, new_flows) for x in _spectral_radii(absent, *matrices)] if matrices else []
-    return [invader for invader in found if _confirm(derivation, state, invader)]
+    matrices = derivation.attempt(f_and_v, "an invasion number")
+    candidates = [Invader(*x, new_flows) for x in _spectral_radii(absent, *matrices)] if matrices else []
+    return [invader for invader in candidates if _confirm(derivation, state, invader)]
 
 
 def _confirm(derivation: Derivation, state: Vector, invader: Invader) -> bool:
@@ -73,7 +77,7 @@ def _spectral_radii(names: list[str], new: Vector, transfers: Vector) -> Iterato
 
     `new` is F and `transfers` is V. Groups that break the next-generation method's assumptions are skipped.
     """
-    for members in coupled((new != 0) | (transfers != 0)):
+    for members in irreducible_blocks((new != 0) | (transfers != 0)):
         own, leaving = (matrix[np.ix_(members, members)] for matrix in (new, transfers))
         if own.any() and own.min() >= 0 and np.linalg.eigvals(leaving).real.min() > 0:
             yield [names[k] for k in members], reproduction_number(own, leaving)
@@ -105,20 +109,23 @@ def invasion_formula(
     It is in the parameters if its length is at most `longest`, and otherwise in the equilibrium's
     compartments.
     """
-    named, solved = derivation.numerics.named(state), derivation.endemic_formulas(state)
+    named = derivation.numerics.named(state)
+    solved = derivation.endemic_formulas(state)
 
     def derive(formulas: dict[str, ex.Expr]) -> ex.Expr | None:
-        def work(budget: Budget) -> ex.Expr:
+        """Return the checked formula, with these formulas in the place of the compartments, or None."""
+
+        def r0_formula(budget: Budget) -> ex.Expr:
             expander = _expander(derivation, budget, named, formulas)
             return SymbolicNextGeneration(expander, invader.infected, invader.new_flows).r0()[0]
 
-        found = derivation.attempt(work, share=SMALL_SHARE)
+        formula = derivation.attempt(r0_formula, share=SMALL_SHARE)
         values = derivation.frozen.point.values
-        value = evaluate(found, values.__getitem__, lambda x: named[x.subject or ""]) if found else np.nan
+        value = evaluate(formula, values.__getitem__, lambda x: named[x.subject or ""]) if formula else np.nan
         subject = f"the invasion number of `{invader.infected[0]}`"
-        return found if confirm_formula(derivation.checks, subject, value, invader.value, 1e-6) else None
+        return formula if confirm_formula(derivation.checks, subject, value, invader.value, 1e-6) else None
 
-    closed = derive(solved.values) if solved.values and not solved.root else None
-    if closed and length(closed) <= longest:
-        return closed
-    return derive({}) or closed
+    in_parameters = derive(solved.values) if solved.values and not solved.root else None
+    if in_parameters and length(in_parameters) <= longest:
+        return in_parameters
+    return derive({}) or in_parameters

@@ -12,12 +12,12 @@ def _edges(pattern: Iterable[Iterable[Any]]) -> dict[str, list[str]]:
     return {str(i): [str(j) for j, is_set in enumerate(row) if is_set] for i, row in enumerate(pattern)}
 
 
-def coupled(pattern: Iterable[Iterable[Any]]) -> list[list[int]]:
+def irreducible_blocks(pattern: Iterable[Iterable[Any]]) -> list[list[int]]:
     """Return the indices of each diagonal block in the block-triangular form of a sparsity pattern."""
     return sorted(list(map(int, component)) for component in strong_components(_edges(pattern)))
 
 
-def reached(pattern: Iterable[Iterable[Any]], starts: Iterable[int]) -> list[int]:
+def reachable_rows(pattern: Iterable[Iterable[Any]], starts: Iterable[int]) -> list[int]:
     """Return the rows `starts`, and all that they lead to. A row leads to the columns set in it."""
     return sorted(map(int, reachable(_edges(pattern), map(str, starts))))
 

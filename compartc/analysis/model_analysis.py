@@ -61,6 +61,7 @@ class Part(enum.StrEnum):
     JACOBIAN = "jacobian"
     ENDEMIC = "endemic"
     BIFURCATION = "bifurcation"
+    CYCLES = "cycles"
     PROOFS = "proofs"
 
 
@@ -74,6 +75,7 @@ _PART_NAMES = {
     Part.JACOBIAN: "the Jacobian",
     Part.ENDEMIC: "an endemic equilibrium",
     Part.BIFURCATION: "the bifurcation",
+    Part.CYCLES: "a limit cycle",
     Part.PROOFS: "a proof",
 }
 # The parts that are absent wherever the table of capabilities refuses an operation.
@@ -81,6 +83,7 @@ _OPERATIONS = {
     Part.JACOBIAN: Operation.JACOBIAN,
     Part.ENDEMIC: Operation.EQUILIBRIA,
     Part.BIFURCATION: Operation.BIFURCATION,
+    Part.CYCLES: Operation.CYCLES,
 }
 
 
@@ -251,7 +254,7 @@ class ModelAnalysis:
             return plain
         # Where births and deaths set the population, no formula holds the initial values.
         keeps_totals = bool(
-            self.dfe_spectrum.neutral or len(numerics.conservation_laws) or not numerics.is_at_rest
+            self.dfe_spectrum.n_neutral or len(numerics.conservation_laws) or not numerics.is_at_rest
         )
         restated = plain.attempt(
             lambda budget: with_symbols(self.frozen, budget, keeps_lets, keeps_totals), share=0.1
@@ -400,7 +403,7 @@ class ModelAnalysis:
         """Return the diagram's points of one kind, "fold" or "Hopf"."""
         if not self.searched_diagram:
             return []
-        return [point for point in self.searched_diagram.special if point.kind == kind]
+        return [point for point in self.searched_diagram.special_points if point.kind == kind]
 
     # Seasons
 

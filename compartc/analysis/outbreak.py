@@ -87,23 +87,23 @@ class Outbreak:
         infection = self._infection
         idle = idle_at(self._graph, self._numerics.frozen.point)
         running = [(k, flow) for k, flow in enumerate(self._graph.flows) if k not in idle]
-        found = []
+        closed = []
         for pool in pools(self._graph, infection.active):
             susceptible = [name for name in pool if name in infection.susceptible]
             changes = [(k, sum(flow.changes.get(name, 0.0) for name in susceptible)) for k, flow in running]
             if all(change < 0 and k in infection.new_flows for k, change in changes if change):
-                found += susceptible
-        if not found:
+                closed += susceptible
+        if not closed:
             raise NoOutbreak(
                 "the model is not closed: the susceptible are replenished, or leave without infection"
             )
-        return found
+        return closed
 
     @cached_property
     def final_size(self) -> FinalSize:
         """Return the final size, by integrating from the initial state until the outbreak ends."""
         numerics = self._numerics
-        closed = numerics.within(self._closed_susceptible)
+        closed = numerics.mask_of(self._closed_susceptible)
         if len(numerics.names) > _MOST_STATES:
             raise NoOutbreak(
                 f"it is worked out for up to {_MOST_STATES} states: use `final(…)` of a long run"
@@ -111,7 +111,7 @@ class Outbreak:
         start = np.concatenate([np.ravel(numerics.frozen.initial[name]) for name in self._infection.active])
         if not (start[numerics.infected].any() and start[closed].any()):
             raise NoOutbreak("nobody is infected at the start, or nobody is susceptible")
-        cases, end = self._cases(start, closed)
+        cases, end = self._integrate_outbreak(start, closed)
         lost = float((start - end)[closed].sum())
         claim = f"it comes out as {cases:.7g} cases"
         is_balanced = math.isclose(cases, lost, rel_tol=1e-5, abs_tol=1e-8 * start[closed].sum())
@@ -125,7 +125,7 @@ class Outbreak:
         )
         return FinalSize(self._closed_susceptible, cases, cases / float(start[closed].sum()))
 
-    def _cases(self, start: Vector, closed: np.ndarray) -> tuple[float, Vector]:
+    def _integrate_outbreak(self, start: Vector, closed: np.ndarray) -> tuple[float, Vector]:
         """Return the cases and the last state. Cases have a state of their own, lest rounding lose them."""
         from scipy.integrate import LSODA
 
@@ -133,16 +133,18 @@ class Outbreak:
         clock = self._graph.clock
         seed = start[numerics.infected].sum()
 
-        def slope(_: float, y: Vector) -> Vector:
+        def rates_with_cases(_: float, y: Vector) -> Vector:
             rates = numerics.rates(y[:-1])
             return np.append(rates, -rates[closed].sum())
 
         y = np.append(start, 0.0)
-        solver = None if clock.discrete else LSODA(slope, 0.0, y, 1e30, rtol=1e-10, atol=1e-14 * seed)
+        solver = (
+            None if clock.discrete else LSODA(rates_with_cases, 0.0, y, 1e30, rtol=1e-10, atol=1e-14 * seed)
+        )
         for _ in range(_MOST_STEPS):
             if solver and (solver.status != "running" or solver.step()):
                 break
-            y = solver.y if solver else y + clock.step * slope(0.0, y)
+            y = solver.y if solver else y + clock.step * rates_with_cases(0.0, y)
             if (
                 np.abs(y[numerics.infected]).sum() < 1e-10 * seed
                 or np.abs(y[:-1][closed]).sum() < 1e-12 * y[-1]
@@ -186,29 +188,29 @@ class Outbreak:
                 raise NoOutbreak(f"`{flow.label}` is not in proportion to the susceptible")
         if r0 <= 1:
             return 0.0, None
-        unhindered = self._unhindered(hosts)
-        if not np.any(unhindered) and all(hosts.issuperset(flow.ends(1)) for flow in infecting):
+        relapses = self._relapse_part_of_f(hosts)
+        if not np.any(relapses) and all(hosts.issuperset(flow.ends(1)) for flow in infecting):
             return 1 - 1 / r0, ex.subtract(ex.ONE, ex.multiply([], [ex.R0]))
         if len(numerics.names) > _MOST_STATES or self._graph.axes:
             raise NoOutbreak("with several hosts, it is worked out for small models only")
         new, transfers = numerics.f_and_v
-        is_host = numerics.within(hosts)[numerics.infected]
-        generation, hindered = (
-            np.linalg.solve(transfers.T, x.T).T for x in (new, is_host[:, None] * new - unhindered)
-        )
+        is_host = numerics.mask_of(hosts)[numerics.infected]
+        next_generation = np.linalg.solve(transfers.T, new.T).T
+        # The part of the next-generation matrix that immunity takes away.
+        preventable = np.linalg.solve(transfers.T, (is_host[:, None] * new - relapses).T).T
 
         def excess(share: float) -> float:
-            return spectral_radius(generation - share * hindered) - 1
+            return spectral_radius(next_generation - share * preventable) - 1
 
         if excess(1.0) > 0:
             raise NoOutbreak("infection lasts, however many of the susceptible are immune")
-        alternates = not (
-            np.any(unhindered) or any(generation[np.ix_(x, x)].any() for x in (is_host, ~is_host))
-        )
-        squared = ex.subtract(ex.ONE, ex.multiply([], [ex.Power((ex.R0, ex.exact(2)))]))
-        return brentq(excess, 0.0, 1.0, xtol=1e-14), squared if alternates else None
+        share = brentq(excess, 0.0, 1.0, xtol=1e-14)
+        if np.any(relapses) or any(next_generation[np.ix_(x, x)].any() for x in (is_host, ~is_host)):
+            return share, None
+        # Infection alternates between two hosts, so immunity in one acts on the square of R0.
+        return share, ex.subtract(ex.ONE, ex.multiply([], [ex.Power((ex.R0, ex.exact(2)))]))
 
-    def _unhindered(self, hosts: set[str]) -> Vector | float:
+    def _relapse_part_of_f(self, hosts: set[str]) -> Vector | float:
         """Return the part of F that makes cases in `hosts` without a susceptible, or 0 if none does.
 
         A relapse that is marked `new` is an example. Immunity does not reduce it.
@@ -226,8 +228,8 @@ class Outbreak:
         with contextlib.suppress(NoFormula):
             if not self._graph.axes and len(numerics.names) <= _MOST_STATES:
                 parts = (
-                    np.outer(np.maximum(x, 0), slopes)
-                    for k, x, slopes in flow_gradients(numerics)
+                    np.outer(np.maximum(x, 0), gradient)
+                    for k, x, gradient in flow_gradients(numerics)
                     if k in relapses
                 )
                 return sum(parts, 0.0)
@@ -271,23 +273,11 @@ class Outbreak:
         self._require(Operation.MINOR_OUTBREAK)
         names = self._infection.infected
         initial = self._numerics.frozen.initial
-        parents, rates, offspring = self._events()
-        chances = np.zeros(len(names))
-        totals = np.bincount(parents, rates, len(names))
-        weights = (parents == np.arange(len(names))[:, None]) * rates / np.maximum(totals, 1e-300)[:, None]
-        # From 0, Newton's method rises to the least fixed point of the generating function.
-        most_iterations = 200 if self._numerics.r0 > 1 else 0
-        for _ in range(most_iterations):
-            slopes = [
-                offspring[:, j] * np.prod(chances ** np.maximum(offspring - unit, 0), axis=1)
-                for j, unit in enumerate(np.eye(len(names)))
-            ]
-            excess = weights @ np.prod(chances**offspring, axis=1) + (totals == 0) - chances
-            step = np.linalg.lstsq(np.eye(len(names)) - weights @ np.transpose(slopes), excess, rcond=None)[0]
-            chances = np.minimum(chances + step, 1.0)
-            if np.abs(step).max() < 1e-14:
-                break
-        chances = chances if self._numerics.r0 > 1 else np.ones(len(names))
+        parents, rates, offspring = self._branching_events()
+        if self._numerics.r0 > 1:
+            chances = _extinction_probabilities(parents, rates, offspring)
+        else:
+            chances = np.ones(len(names))
         self._confirm(
             self._numerics.r0 < 1 + 1e-4 or chances.min() < 1 - 1e-12,
             "the chance of a minor outbreak",
@@ -299,7 +289,7 @@ class Outbreak:
         from_one = dict(zip(names, chances.tolist(), strict=True))
         return MinorOutbreak(from_one, float(np.prod(chances**counts)) if is_counted else None)
 
-    def _events(self) -> tuple[np.ndarray, Vector, Vector]:
+    def _branching_events(self) -> tuple[np.ndarray, Vector, Vector]:
         """Return the parents, rates and offspring of the branching process, with a row for each event.
 
         A parent is the index of the case's compartment. Its offspring are the cases in each infected
@@ -308,18 +298,45 @@ class Outbreak:
         numerics = self._numerics
         if self._graph.axes or numerics.kernels.differences:
             raise NoOutbreak("it is worked out for small models whose flows can be single events")
-        found = []
+        events = []
         try:
-            for k, changes, slopes in flow_gradients(numerics):
-                for j in np.flatnonzero(slopes):
+            for k, changes, gradient in flow_gradients(numerics):
+                for j in np.flatnonzero(gradient):
                     after = changes + np.eye(len(changes))[j]
-                    if slopes[j] < 0 or after.min() < 0 or (after % 1).any():
+                    if gradient[j] < 0 or after.min() < 0 or (after % 1).any():
                         raise NoOutbreak(
                             f"`{self._graph.flows[k].label}` cannot be read as something that a single case "
                             "does"
                         )
-                    found.append((j, slopes[j], after))
+                    events.append((j, gradient[j], after))
         except NoFormula:
             raise NoOutbreak("a flow has no slope at the disease-free state") from None
-        parents, rates, offspring = map(np.array, zip(*found, strict=True))
+        parents, rates, offspring = map(np.array, zip(*events, strict=True))
         return parents, rates, offspring
+
+
+def _extinction_probabilities(parents: np.ndarray, rates: Vector, offspring: Vector) -> Vector:
+    """Return the chance that the line of one case dies out, for each type of a multitype branching process.
+
+    Event e happens to a case of the type `parents[e]` at `rates[e]`, and leaves `offspring[e, j]` cases of
+    each type j. The chances q are the least fixed point of the offspring's generating function g. From 0,
+    Newton's method rises to it.
+    """
+    n_types = offspring.shape[1]
+    identity = np.eye(n_types)
+    total_rates = np.bincount(parents, rates, n_types)
+    # The chance that a case's next event is e, with the shape (types, events).
+    is_parent = parents == np.arange(n_types)[:, None]
+    event_chances = is_parent * rates / np.maximum(total_rates, 1e-300)[:, None]
+    q = np.zeros(n_types)
+    for _ in range(200):
+        g = event_chances @ np.prod(q**offspring, axis=1) + (total_rates == 0)  # an inert case infects nobody
+        partials = [
+            offspring[:, j] * np.prod(q ** np.maximum(offspring - identity[j], 0), axis=1)
+            for j in range(n_types)
+        ]
+        step = np.linalg.lstsq(identity - event_chances @ np.transpose(partials), g - q, rcond=None)[0]
+        q = np.minimum(q + step, 1.0)
+        if np.abs(step).max() < 1e-14:
+            break
+    return q

@@ -21,7 +21,7 @@ _RELATIVE_STEP = 1e-6
 _WORK_OF_ELASTICITIES, _FEWEST_ELASTICITIES = 200_000, 12
 
 
-def critical_value_of(name: str) -> str:
+def critical_value_label(name: str) -> str:
     """Return what a warning calls that result."""
     return f"the critical value of `{name}`"
 
@@ -34,7 +34,7 @@ class R0Sensitivity:
     """
 
     def __init__(self, formulas: Derivation, cut_short: dict[str, None], is_large: bool) -> None:
-        """A description of whatever the budget leaves out is added to `cut_short`, an ordered set."""
+        """Keep the model. What the budget leaves out is described in `cut_short`, an ordered set."""
         self.numerics = formulas.numerics
         self.graph = formulas.graph
         self._formulas = formulas
@@ -53,14 +53,14 @@ class R0Sensitivity:
         """Return the elasticity of R0 to a parameter. All the strata of an array rise by the same share."""
         if self._is_large:
             return self._curves.elasticity(name, is_rough=True)
-        return sum(map(self._checked_elasticity, self.numerics.held_as(name)))
+        return sum(map(self._checked_elasticity, self.numerics.names_of(name)))
 
     def _checked_elasticity(self, name: str) -> float:
         """Return the elasticity, or NaN if finite differences of the module's R0 contradict it."""
         elasticity = self._curves.elasticity(name)
         numerics = self.numerics
         value = numerics.frozen.parameters[name]
-        if not (numerics.r0 and value and numerics.rests_on(name) and math.isfinite(elasticity)):
+        if not (numerics.r0 and value and numerics.depends_on(name) and math.isfinite(elasticity)):
             return elasticity
         slopes: list[float] = []
         for change in (_RELATIVE_STEP, -_RELATIVE_STEP):
@@ -92,11 +92,11 @@ class R0Sensitivity:
                 omitted = f"the elasticities of {len(names) - most:,} parameters, from `{names[most]}` on"
                 self._cut_short[omitted] = None
             return {name: self.elasticity(name) for name in names[:most]}
-        found = {name: self.elasticity(name) for name in names}
+        elasticities = {name: self.elasticity(name) for name in names}
         outline = self.numerics.runner.outline
-        arrays = [name for name in outline.parameters if name not in found]
-        totals = {name: round(sum(found[x] for x in outline.strata(name)), 9) + 0.0 for name in arrays}
-        return totals | found
+        arrays = [name for name in outline.parameters if name not in elasticities]
+        totals = {name: round(sum(elasticities[x] for x in outline.strata(name)), 9) + 0.0 for name in arrays}
+        return totals | elasticities
 
     def critical_value(self, name: str) -> float | None:
         """Return the parameter's value at which R0 = 1, or None if none is found or it is withheld."""
@@ -117,7 +117,7 @@ class R0Sensitivity:
         evidence = f"the growth rate there is {rate:.6g}"
         return (
             value
-            if self.numerics.checks.confirm(is_level, critical_value_of(name), claim, evidence)
+            if self.numerics.checks.confirm(is_level, critical_value_label(name), claim, evidence)
             else None
         )
 
@@ -145,21 +145,23 @@ class R0Sensitivity:
         if self._is_large or not self.numerics.is_r0_confirmed:
             return {}
         declared = self.numerics.runner.outline.parameters
-        found: dict[str, float | None] = {}
+        critical: dict[str, float | None] = {}
         by_strength = sorted(
             self.graph.parameters,
             key=lambda name: (name not in declared, -abs(np.nan_to_num(self.elasticities[name]))),
         )
         budget = Budget(_WORK_OF_THRESHOLDS)
         for name in by_strength:
-            if wanted <= found.keys():
+            if wanted <= critical.keys():
                 break
             if budget.is_spent:
-                self._cut_short[f"the critical values of {len(by_strength) - len(found):,} parameters"] = None
+                self._cut_short[f"the critical values of {len(by_strength) - len(critical):,} parameters"] = (
+                    None
+                )
                 break
-            found[name] = self.critical_value(name)
+            critical[name] = self.critical_value(name)
             budget.spend(self._curves.work_for[name])
-        return {name: found[name] for name in self.graph.parameters if name in found}
+        return {name: critical[name] for name in self.graph.parameters if name in critical}
 
     def is_out_of_range(self, name: str, value: float | None) -> bool:
         """Return whether `value` lies outside the parameter's declared range. None does not."""

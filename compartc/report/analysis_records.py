@@ -264,8 +264,8 @@ def periodic(analysis: ModelAnalysis) -> Record | None:
     return Record(
         period=threshold.period,
         value=threshold.value,
-        elasticities={name: elasticity for name, (elasticity, _) in threshold.responses.items()},
-        critical_values={name: critical for name, (_, critical) in threshold.responses.items()},
+        elasticities={name: elasticity for name, (elasticity, _) in threshold.sensitivities.items()},
+        critical_values={name: critical for name, (_, critical) in threshold.sensitivities.items()},
     )
 
 

@@ -250,7 +250,7 @@ def branch(analysis: ModelAnalysis) -> Passage:
         return []
     name = diagram.parameter
     passage: Passage = []
-    for point in diagram.special:
+    for point in diagram.special_points:
         at = (
             " at ",
             *equality(name, point.parameter),
@@ -303,10 +303,10 @@ def branch(analysis: ModelAnalysis) -> Passage:
 def searched(analysis: ModelAnalysis) -> Passage:
     """Return the range that was searched for folds and Hopf points, if the whole branch was followed."""
     diagram = analysis.searched_diagram
-    if not diagram or not diagram.is_whole:
+    if not diagram or not diagram.has_all_branches:
         return []
     low, high = (float(f"{x:.3g}") for x in diagram.searched)
-    what = "No other fold or Hopf point" if diagram.special else "No fold or Hopf point"
+    what = "No other fold or Hopf point" if diagram.special_points else "No fold or Hopf point"
     return [(f"{what} was found for ", ex.Name(diagram.parameter), " between ", low, " and ", high, ".")]
 
 

@@ -385,7 +385,7 @@ PLANTED = {
     "direction": (
         BACKWARD,
         bifurcation,
-        "coefficients",
+        "normal_form_at",
         reversed_direction,
         "bifurcation",
         None,
@@ -403,7 +403,7 @@ PLANTED = {
     "final size": (
         SIR,
         outbreak.Outbreak,
-        "_cases",
+        "_integrate_outbreak",
         lambda x: (x[0] / 2, x[1]),
         "outbreak.final_size",
         None,
@@ -412,7 +412,7 @@ PLANTED = {
     "early end": (
         SIR,
         outbreak.Outbreak,
-        "_cases",
+        "_integrate_outbreak",
         lambda _: (99.0, np.array([900.0, 50.0])),
         "outbreak.final_size",
         None,
@@ -430,7 +430,7 @@ PLANTED = {
     "minor outbreak": (
         SIR,
         outbreak.Outbreak,
-        "_events",
+        "_branching_events",
         lambda x: (x[0], x[1][::-1], x[2]),
         "outbreak.minor_outbreak",
         None,

@@ -63,7 +63,7 @@ def test_an_endemic_equilibrium_contradicts_a_lack_of_replenishment(monkeypatch,
     def planted(*_):
         raise centre_manifold.NotReplenished("the susceptible are not replenished")
 
-    monkeypatch.setattr(centre_manifold, "coefficients", planted)
+    monkeypatch.setattr(centre_manifold, "normal_form_at", planted)
     (tmp_path / "sis.comp").write_text(SIS)
     _, out, err = cli("analyze", tmp_path / "sis.comp")
     assert "not replenished" not in out
@@ -87,7 +87,7 @@ def test_reinfection_leaves_beta_to_transmission(rate):
 
 def test_a_parameter_that_also_sets_progression_must_be_chosen():
     (verdict,) = compartc.loads(REINFECTION + "E -> I @ k + beta\nclaim backward()").verify()
-    assert "one to vary with `parameter=`" in verdict.reason
+    assert "one to vary with `parameter`" in verdict.reason
 
 
 @pytest.mark.parametrize("strata", [1, 300])

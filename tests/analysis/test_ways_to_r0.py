@@ -89,7 +89,7 @@ def test_a_large_model_says_which_parts_are_absent():
     assert large.to_dict()["absent"] == large.absent
 
 
-def test_a_model_with_delays_lacks_only_a_jacobian():
+def test_a_model_with_delays_lacks_only_a_jacobian_and_cycles():
     analysis = compartc.loads(CASES["delay that sets a rate"][0]).analyze()
-    assert list(analysis.absent) == ["jacobian"]
+    assert list(analysis.absent) == ["jacobian", "cycles"]
     assert failure_of(getattr, analysis.dfe, "jacobian").message == analysis.absent["jacobian"]

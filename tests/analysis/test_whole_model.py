@@ -19,7 +19,7 @@ def no_check_failed(analysis):
 def test_a_strain_that_feeds_a_stronger_one_has_no_branch_of_its_own():
     """The second strain alone rests at S = 0.4, which the first invades from beta1 = 0.5 / 0.4."""
     found = compartc.load(FAULTS / "mutant_branch.comp").analyze()
-    special = [(x.kind, x.parameter) for x in found._analysis.diagram.special]
+    special = [(x.kind, x.parameter) for x in found._analysis.diagram.special_points]
     assert (special, found.bistable) == ([("branch point", pytest.approx(1.25))], [])
     assert any("negative in I2" in note for note in found.assumptions)
     assert no_check_failed(found)

@@ -45,20 +45,20 @@ class ValueWithError(NamedTuple):
 class ErrorEvaluator:
     """Evaluates expressions with error bounds. Compared values are equal if their intervals overlap."""
 
-    def __init__(self, measure: SummaryEvaluator, errors: RelativeErrors) -> None:
-        self._measure = measure
+    def __init__(self, evaluator: SummaryEvaluator, errors: RelativeErrors) -> None:
+        self._evaluator = evaluator
         self._errors = errors
-        graph = measure.graph
-        self._of_let = RecursiveMemo[str, ValueWithError](lambda name: self(graph.lets[name].value))
+        graph = evaluator.graph
+        self._let_with_error = RecursiveMemo[str, ValueWithError](lambda name: self(graph.lets[name].value))
 
     def __call__(self, expr: ex.Expr) -> ValueWithError:
         """Return the expression's value and its error. A condition is 0 or 1, without error."""
-        measure = self._measure
+        evaluator = self._evaluator
         match expr:
-            case ex.Name(name) if name in measure.graph.lets and not ex.indices_of(expr):
-                return self._of_let(name)
+            case ex.Name(name) if name in evaluator.graph.lets and not ex.indices_of(expr):
+                return self._let_with_error(name)
             case ex.Summary():
-                value = measure(expr)
+                value = evaluator(expr)
                 return ValueWithError(value, self._error_of(expr, value))
             case ex.Compare((left, right), relation):
                 a, b = self(left), self(right)
@@ -72,27 +72,28 @@ class ErrorEvaluator:
                 return ValueWithError(float(join(self(x).value for x in operands)), 0.0)
             case ex.Operation(operands) if not isinstance(expr, ex.Total):
                 return _propagate(expr, list(map(self, operands)))
-        value = measure(expr)
+        value = evaluator(expr)
         return ValueWithError(
             value, abs(value) * (self._errors.of_analysis if isinstance(expr, ex.Total) else _EPSILON)
         )
 
     def _error_of(self, summary: ex.Summary, value: float) -> float:
         """Return the absolute error of a summary that has this value."""
-        errors, measure = self._errors, self._measure
+        errors, evaluator = self._errors, self._evaluator
         if summary.kind.startswith("periodic") or summary.kind == "final_size":
             floor = 1e-5 if summary.kind == "periodic_elasticity" else 0.0
             return errors.of_run * abs(value) + floor
         if summary.kind == "elasticity":
             return errors.of_elasticity * max(abs(value), 1.0)
         if summary.kind in ("growth_rate", "eigenvalue"):
-            return errors.of_analysis * max(abs(value), np.abs(measure.analysis.dfe_spectrum.matrix).max())
+            return errors.of_analysis * max(abs(value), np.abs(evaluator.analysis.dfe_spectrum.matrix).max())
         if not is_of_run(summary):
             return 0.0 if summary.kind in VERDICTS else errors.of_analysis * abs(value)
         if summary.kind in ("peak_time", "first_time"):
             return errors.of_run * abs(value)
-        graph, watched = measure.graph, measure.graph.meant(summary.operands[0])
-        frozen = FrozenModel(graph, NO_INFECTION, measure.given, graph.clock.start)
+        graph = evaluator.graph
+        watched = evaluator.graph.meant(summary.operands[0])
+        frozen = FrozenModel(graph, NO_INFECTION, evaluator.given, graph.clock.start)
         # A difference is only as fine as its terms, and a compartment that runs out may end just below 0.
         is_difference = isinstance(watched, ex.Sum) and any(isinstance(x, ex.Minus) for x in watched.operands)
         terms = map(frozen.at(frozen.initial), getattr(watched, "operands", ()) if is_difference else ())

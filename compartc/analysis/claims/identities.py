@@ -28,16 +28,16 @@ _MOST_MOVED_ALONE, _MOVED_TOGETHER = 30, 24
 _SEARCHES, _ON_EACH_SIDE = 120, 3
 
 
-def decide(left: ex.Expr, right: ex.Expr, measure: SummaryEvaluator, fixed: set[str]) -> bool | None:
+def decide(left: ex.Expr, right: ex.Expr, evaluator: SummaryEvaluator, fixed: set[str]) -> bool | None:
     """Return whether two formulas are identically equal, or None if algebra cannot tell.
 
     The sides must already agree in sign, since their squares are compared. Parameters in `fixed` count as
     numbers.
     """
-    graph = measure.graph
+    graph = evaluator.graph
     if graph.axes:
         return None
-    frozen = FrozenModel(graph, NO_INFECTION, measure.given, measure.time)
+    frozen = FrozenModel(graph, NO_INFECTION, evaluator.given, evaluator.time)
     try:
         expander = Expander(frozen, Budget(WORK), no_state)
         for name in graph.order:
@@ -47,7 +47,7 @@ def decide(left: ex.Expr, right: ex.Expr, measure: SummaryEvaluator, fixed: set[
             elif ex.names_in(default) and name not in frozen.settings:
                 expander.bind(name, expander(default))
         for summary in graph.summaries(left, right):
-            expander.bindings[summary] = Dual(expander(_formula(summary, measure)), {})
+            expander.bindings[summary] = Dual(expander(_formula_of_summary(summary, evaluator)), {})
         a, b = expander(left), expander(right)
         if a == b:
             return True
@@ -60,25 +60,25 @@ def decide(left: ex.Expr, right: ex.Expr, measure: SummaryEvaluator, fixed: set[
         return None
 
 
-def _formula(summary: ex.Summary, measure: SummaryEvaluator) -> ex.Expr:
+def _formula_of_summary(summary: ex.Summary, evaluator: SummaryEvaluator) -> ex.Expr:
     """Return the formula of a summary, or raise `NoFormula`."""
-    derivation = measure.analysis.formulas
-    found = None
+    derivation = evaluator.analysis.formulas
+    formula = None
     if summary.kind == "R0":
-        found = derivation.r0_formula
+        formula = derivation.r0_formula
     elif summary.kind == "dfe":
-        found = derivation.dfe_formulas.values.get(summary.subject or "")
+        formula = derivation.dfe_formulas.values.get(summary.subject or "")
     elif summary.kind == "strain_R0":
-        strain = measure.of_analysis.strain(summary)
-        found = derivation.strain_formula(strain.infected, strain.r0)
+        strain = evaluator.of_analysis.strain(summary)
+        formula = derivation.strain_formula(strain.infected, strain.r0)
     elif summary.kind == "total_bound":
-        found = derivation.bounds[0].formula
+        formula = derivation.bounds[0].formula
     elif summary.kind == "endemic":
-        formulas = derivation.endemic_formulas(measure.of_analysis.endemic_state(summary))
-        found = None if formulas.root else formulas.values.get(summary.subject or "")
-    if found is None:
+        formulas = derivation.endemic_formulas(evaluator.of_analysis.endemic_state(summary))
+        formula = None if formulas.root else formulas.values.get(summary.subject or "")
+    if formula is None:
         raise NoFormula
-    return found
+    return formula
 
 
 def _without_roots(expander: Expander, value: RationalFunction) -> RationalFunction:
@@ -89,7 +89,8 @@ def _without_roots(expander: Expander, value: RationalFunction) -> RationalFunct
     field = expander.field
     for i, meaning in reversed(list(enumerate(field.meanings))):
         if isinstance(meaning, ex.Call) and meaning.function == "sqrt":
-            radicand, root = expander(meaning.operands[0]), field.generator(meaning)
+            radicand = expander(meaning.operands[0])
+            root = field.generator(meaning)
             parts = enumerate(coefficients_in(value.numerator, i))
             value = sum(
                 (field.from_polynomial(part) * radicand ** (k // 2) * root ** (k % 2) for k, part in parts),
@@ -104,8 +105,8 @@ def switches_in(graph: Graph, formulas: Sequence[ex.Expr]) -> list[ex.Operation]
     initial = [item.initial for item in graph.compartments.values()]
     disease_free = [setting.value for setting in graph.dfe]
     nodes = graph.nodes(*defaults, *initial, *graph.rates, *disease_free, *formulas)
-    found = (node for node in nodes if ex.is_switch(node) and isinstance(node, ex.Operation))
-    return [x for x in dict.fromkeys(found) if (read := graph.reads(x)) and "t" not in read]
+    switches = (node for node in nodes if ex.is_switch(node) and isinstance(node, ex.Operation))
+    return [x for x in dict.fromkeys(switches) if (read := graph.reads(x)) and "t" not in read]
 
 
 def _timing_parameters(graph: Graph) -> set[str]:
@@ -170,26 +171,28 @@ class IdentityTrials:
 
         Without a range they are 0, one far to each side, and one near 1 if it looks like a share.
         """
-        value, bounds = self._start[name], self._graph.parameters[name].bounds
-        marks: list[Any]
+        value = self._start[name]
+        bounds = self._graph.parameters[name].bounds
+        values: list[Any]
         if bounds:
             low, high = bounds
-            marks = [low, high, low + 0.618 * (high - low)]
+            values = [low, high, low + 0.618 * (high - low)]
             if low < 0 < high:
-                marks.append(0.0)
+                values.append(0.0)
         else:
             size = np.where(value == 0, 0.037, value)
-            marks = [0.0, size / 31, size * 29]
+            values = [0.0, size / 31, size * 29]
             if np.all((value >= 0) & (value <= 1)):
-                marks.append(0.87)
-        return [_broadcast_like(value, mark) for mark in marks if np.any(mark != value)]
+                values.append(0.87)
+        return [_broadcast_like(value, special) for special in values if np.any(special != value)]
 
     def _draw(self, name: str, decades: float, generator: np.random.Generator) -> Any:
         """Return a random value within `decades` powers of ten of the present one.
 
         From one decade on, or if that leaves a declared range, it is drawn from anywhere in the range.
         """
-        value, bounds = self._start[name], self._graph.parameters[name].bounds
+        value = self._start[name]
+        bounds = self._graph.parameters[name].bounds
         shares = generator.uniform(-1, 1, np.shape(value))
         drawn = np.where(value == 0, 0.1, value) * 10 ** (decades * shares)
         if bounds and (decades >= 1 or np.any((drawn < bounds[0]) | (drawn > bounds[1]))):
@@ -239,7 +242,8 @@ class IdentityTrials:
     def _side(self, switch: ex.Operation, overrides: Overrides) -> tuple[int, ...]:
         """Return the branches that the switch takes in any of its strata, at the initial state."""
         frozen = FrozenModel(self._graph, NO_INFECTION, self._base.given | overrides, self._base.time)
-        point, over = frozen.at(frozen.initial), ex.free_variables(switch)
+        point = frozen.at(frozen.initial)
+        over = ex.free_variables(switch)
         if not isinstance(switch, ex.Call):
             return tuple(np.unique(point.everywhere(switch, over)).tolist())
         options = (*switch.operands, ex.ZERO) if switch.function == "abs" else switch.operands
@@ -264,7 +268,7 @@ class IdentityTrials:
         codes, trial_codes = ({doubt.code for doubt in x.warnings(*formulas)} for x in (self._base, trial))
         return (
             trial_codes - {"W305", "W306"} <= codes
-            and there.numerics.negatives <= here.numerics.negatives
+            and there.numerics.negative_parts <= here.numerics.negative_parts
             and bool(there.r0 or kinds <= {"R0", "dfe"})
             and there.infection.returned.keys() <= here.infection.returned.keys()
             and _degrees_of_freedom(there) <= _degrees_of_freedom(here)
@@ -282,9 +286,9 @@ def _degrees_of_freedom(analysis: ModelAnalysis) -> int:
     """
     numerics, infection = analysis.numerics, analysis.infection
     staying = sum(x not in infection.returned and bool(np.any(y)) for x, y in analysis.frozen.initial.items())
-    free = numerics.within(infection.free)
+    free = numerics.mask_of(infection.free)
     if not free.any():
         return staying
-    matrix = numerics.partials(numerics.dfe, free)
+    matrix = numerics.jacobian_among(numerics.dfe, free)
     modes = np.abs(np.linalg.eigvals(matrix) if analysis.has(Part.EIGENVALUES) else matrix.diagonal())
     return staying + int((modes <= 1e-13 * modes.max()).sum())

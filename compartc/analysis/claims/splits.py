@@ -16,7 +16,7 @@ def other_splits(numerics: NumericModel) -> dict[tuple[int, ...], float]:
     """Return R0 for each set of flows that can swap between F and V, the smallest sets first."""
     try:
         gains = {
-            k: np.outer(np.maximum(changes, 0), slopes) for k, changes, slopes in flow_gradients(numerics)
+            k: np.outer(np.maximum(changes, 0), gradient) for k, changes, gradient in flow_gradients(numerics)
         }
     except NoFormula:
         return {}

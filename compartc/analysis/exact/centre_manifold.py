@@ -44,7 +44,8 @@ class _SecondOrderExpander(Expander):
         """Expand a call. exp(x0 + h) becomes exp(x0) (1 + h + h² / 2), where x0 is its value at step = 0."""
         if call.function != "exp":
             return super()._call(call)
-        field, exponent = self.field, self(call.operands[0])
+        field = self.field
+        exponent = self(call.operands[0])
         at_rest = substituted(exponent, {field.index_of(_STEP): field.zero})
         size = self._as_generator(ex.Call((ex.Name("x"),), "exp"), {"x": at_rest})
         change = exponent - at_rest
@@ -138,7 +139,8 @@ def _coefficient_a(
 
 def _bind_dependent_parameters(expander: Expander, parameter: str) -> None:
     """Write out each parameter whose default follows the varied one, so that it takes its critical value."""
-    graph, moving = expander.graph, {parameter}
+    graph = expander.graph
+    moving = {parameter}
     for name in graph.order:
         if name in graph.parameters and name != parameter and name not in expander.frozen.settings:
             default = graph.parameters[name].default
@@ -174,7 +176,8 @@ def _positive_if(value: RationalFunction, signs: SignProver) -> ex.Compare | Non
     field = value.field
     if signs(value) is not None:
         return None
-    of_known_sign, of_unknown_sign = value, []
+    of_known_sign = value
+    of_unknown_sign = []
     for side, polynomial in ((1, value.numerator), (-1, value.denominator)):
         for factor, power in polynomial.factor()[1]:
             if signs(field.from_polynomial(factor)) is None:

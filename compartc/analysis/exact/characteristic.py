@@ -14,7 +14,7 @@ from compartc.analysis.exact.rational_functions import (
     depends_on,
     with_factors_as_generators,
 )
-from compartc.analysis.matrices import coupled
+from compartc.analysis.matrices import irreducible_blocks
 from compartc.language import expressions as ex
 
 _LARGEST_BLOCK = 6
@@ -52,7 +52,7 @@ def linearisation(expander: Expander) -> tuple[FormulaMatrix, list[JacobianBlock
         ]
     formulas = [list(map(field.formula, row)) for row in matrix]
     blocks = []
-    for members in coupled([[bool(entry) for entry in row] for row in matrix]):
+    for members in irreducible_blocks([[bool(entry) for entry in row] for row in matrix]):
         blocks.append(JacobianBlock(members, None))
         with contextlib.suppress(NoFormula):
             blocks[-1] = JacobianBlock(

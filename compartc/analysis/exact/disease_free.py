@@ -129,7 +129,8 @@ def without_infection(expander: Expander) -> dict[str, RationalFunction]:
     for name, item in frozen.graph.compartments.items():
         is_formula = name not in frozen.given and frozen.point(item.initial) == frozen.initial[name]
         initial[name] = expander(item.initial) if is_formula else field.number(frozen.initial[name])
-    start, infection = dict(initial), frozen.infection
+    start = dict(initial)
+    infection = frozen.infection
     stated = {setting.target: expander(setting.value) for setting in frozen.graph.dfe}
     staying = {name for _, names in infection.named_pools for name in names}
     for name, sources in (*infection.returned.items(), *infection.restored):
@@ -160,7 +161,8 @@ def conserved_total_equations(
 
     A law is a list of weights, one for each of `names`.
     """
-    field, changes = expander.field, [expander(ex.Name(name)) - start[name] for name in names]
+    field = expander.field
+    changes = [expander(ex.Name(name)) - start[name] for name in names]
     weighted = (
         (field.number(to_fraction(w)) * change for w, change in zip(law, changes, strict=True))
         for law in laws

@@ -84,16 +84,19 @@ def pivots(equations: list[Polynomial], unknowns: list[int], last: list[int]) ->
 
 
 def eliminate(field: FunctionField, polynomial: Polynomial, pivot: Pivot) -> Polynomial:
-    """Substitute for the pivot's unknown in a polynomial, and return the numerator."""
+    """Put x = -remainder / coefficient for the pivot's unknown in a polynomial, and return the numerator.
+
+    This is Horner's rule, with the common denominator kept apart.
+    """
     if polynomial.degrees()[pivot.unknown] < 1:
         return polynomial
     times = field.budget.times
-    *lower, result = coefficients_in(polynomial, pivot.unknown)
-    coefficient = field.one.numerator
-    for coefficient in reversed(lower):
-        coefficient = times(coefficient, pivot.coefficient)
-        result = times(coefficient, coefficient) - times(result, pivot.remainder)
-    return result
+    *lower_coefficients, numerator = coefficients_in(polynomial, pivot.unknown)
+    denominator = field.one.numerator
+    for coefficient in reversed(lower_coefficients):
+        denominator = times(denominator, pivot.coefficient)
+        numerator = times(coefficient, denominator) - times(numerator, pivot.remainder)
+    return numerator
 
 
 def factors(field: FunctionField, polynomial: Polynomial) -> list[Polynomial]:

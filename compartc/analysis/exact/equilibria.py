@@ -42,7 +42,8 @@ class EquilibriumEquations(NamedTuple):
     @classmethod
     def of(cls, expander: Expander, state: State) -> "EquilibriumEquations":
         """Return the equations, making each active compartment an unknown with its value in `state`."""
-        active, start = expander.frozen.infection.active, without_infection(expander)
+        active = expander.frozen.infection.active
+        start = without_infection(expander)
         for name in active:
             expander.unknown(name, state.get(name, 1.0))
         return cls(expander, [rate.value for rate in expander.rates(active)], start)
@@ -77,7 +78,8 @@ def endemic_points(frozen: FrozenModel, budget: Budget) -> tuple[list[list[float
 
     Each equilibrium lists the values of the active compartments.
     """
-    sides, infection = list(_on_each_side(frozen, budget)), frozen.infection
+    sides = list(_on_each_side(frozen, budget))
+    infection = frozen.infection
     unknowns = sides[0].expander.unknowns
     laws = conservation_laws(unknowns, *(side.rates for side in sides))
     wanted = [unknowns[infection.active.index(name)] for name in infection.infected]
@@ -108,7 +110,8 @@ def _is_equilibrium(frozen: FrozenModel, state: list[float]) -> bool:
 
 def endemic_formulas(frozen: FrozenModel, budget: Budget, state: State) -> EquilibriumFormulas:
     """Return the shortest formulas found for the endemic equilibrium whose numbers are `state`."""
-    expander, infection = Expander(frozen, budget, lambda: state), frozen.infection
+    expander = Expander(frozen, budget, lambda: state)
+    infection = frozen.infection
     system = EquilibriumEquations.of(expander, state)
     equations = system.polynomials(conservation_laws(expander.unknowns, system.rates))
     # The polynomial is best stated in the compartment that the new infections come from.
@@ -138,7 +141,8 @@ def with_named_coefficients(
 
     In that field, the coefficient of each product of compartments is never multiplied out.
     """
-    field, terms = expander.field, [[equation] for equation in equations]
+    field = expander.field
+    terms = [[equation] for equation in equations]
     for unknown in expander.unknowns:
         x = field.ring.gen(unknown)
         terms = [
@@ -164,6 +168,7 @@ def _formulas_by_elimination(
     if solution.root is None:
         return EquilibriumFormulas(formulas)
     parts = [field.from_polynomial(part) for part in coefficients_in(solution.polynomial, solution.root)]
-    sign, root = field.number(-1.0 if float(parts[-1]) < 0 else 1.0), ex.Name(names[solution.root])
+    sign = field.number(-1.0 if float(parts[-1]) < 0 else 1.0)
+    root = ex.Name(names[solution.root])
     coefficients = [field.formula(sign * part) for part in reversed(parts)]
     return EquilibriumFormulas(formulas, root.name, polynomial_in(root, coefficients))

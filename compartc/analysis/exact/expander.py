@@ -59,11 +59,14 @@ class Expander:
         as_numbers: bool = False,
         sides: Mapping[ex.Expr, int] | None = None,
     ) -> None:
-        self.frozen, self.graph, self.state = frozen, frozen.graph, state
+        self.frozen = frozen
+        self.graph = frozen.graph
+        self.state = state
         self.field = field = FunctionField(
             len(frozen.parameters) + len(frozen.initial) + _SPARE_GENERATORS, budget
         )
-        self.as_numbers, self._sides = as_numbers, sides
+        self.as_numbers = as_numbers
+        self._sides = sides
         self.bindings: dict[ex.Expr, Dual] = {}
         self.forget_lets()
         # The generators that are to be solved for. No function of them may become a generator itself.
@@ -105,7 +108,8 @@ class Expander:
         self, terms: list[tuple[RationalFunction, Dual]], value: RationalFunction | None = None
     ) -> Dual:
         """Return the sum of weight × term over the pairs, or `value` with that sum's derivatives."""
-        zero, partials = self.field.zero, dict[str, RationalFunction]()
+        zero = self.field.zero
+        partials = dict[str, RationalFunction]()
         for weight, term in terms:
             if not weight:
                 continue
@@ -198,14 +202,16 @@ class Expander:
 
     def _power(self, base: Dual, exponent: Dual) -> Dual:
         """Expand a power. A small whole one is multiplied out, and others become generators."""
-        field, power = self.field, float(exponent.value)
+        field = self.field
+        power = float(exponent.value)
         if exponent.value.is_number and power.is_integer() and abs(power) <= _LARGEST_PLAIN_POWER:
             value = base.value ** int(power)
             terms = [(exponent.value * base.value ** int(power - 1), base)] if power else []
         elif not base.value:
             if base.partials and power < 1:
                 raise NoFormula
-            value, terms = field.zero, [(field.number(float(power == 1)), base)]
+            value = field.zero
+            terms = [(field.number(float(power == 1)), base)]
         else:
             is_root = exponent.value == field.number(0.5)
             shape = _call("sqrt") if is_root else ex.Power((_X, ex.Name("y")))

@@ -90,7 +90,8 @@ def is_decimal(value: Fraction) -> bool:
 
 
 def factored_product(factors: Iterable[FactoredFormula]) -> FactoredFormula:
-    coefficient, powers = Fraction(1), Counter[ex.Expr]()
+    coefficient = Fraction(1)
+    powers = Counter[ex.Expr]()
     for factor in factors:
         coefficient *= factor.coefficient
         for base, power in factor.powers:

@@ -49,8 +49,10 @@ class ForceOfInfection(NamedTuple):
 
 def in_force_of_infection(frozen: FrozenModel, budget: Budget, state: State) -> ForceOfInfection:
     """Return the equilibrium whose numbers are `state`, in terms of its forces of infection."""
-    expander, active = Expander(frozen, budget, lambda: state), frozen.infection.active
-    field, system = expander.field, EquilibriumEquations.of(expander, state)
+    expander = Expander(frozen, budget, lambda: state)
+    active = frozen.infection.active
+    field = expander.field
+    system = EquilibriumEquations.of(expander, state)
     totals = system.polynomials(conservation_laws(expander.unknowns, system.rates))[len(active) :]
     rates, forces = _linear_rates(expander, state)
     definitions = [(field.generator(ex.Name(name)) - force).numerator for name, force in forces.items()]
@@ -162,8 +164,10 @@ def _solve_for_force(
     The equations must begin with the definition of each force.
     """
     names = {field.index_of(ex.Name(name)): name for name in (*forces, *active)}
-    force_generators, compartments = list(names)[: len(forces)], list(names)[len(forces) :]
-    linear, steps = equations[len(forces) :], []
+    force_generators = list(names)[: len(forces)]
+    compartments = list(names)[len(forces) :]
+    linear = equations[len(forces) :]
+    steps = []
     while compartments:
         usable = (x for x in pivots(linear, compartments, []) if not field.vanishes(x.coefficient))
         pivot = next(usable, None)
@@ -181,6 +185,7 @@ def _solve_for_force(
     else:
         root, polynomial = solution.root, solution.polynomial
     parts = [field.from_polynomial(part) for part in reversed(coefficients_in(polynomial, root))]
-    sign, values = field.number(-1.0 if float(parts[0]) < 0 else 1.0), solution.values | state
+    sign = field.number(-1.0 if float(parts[0]) < 0 else 1.0)
+    values = solution.values | state
     formulas = {name: field.formula(values[i]) for i, name in names.items() if i != root}
     return names[root], [field.formula(sign * part) for part in parts], formulas

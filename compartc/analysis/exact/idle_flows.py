@@ -38,7 +38,7 @@ def disease_free_model(
     perturbed = _activating_values(frozen)
     if not perturbed:
         return DiseaseFreeModel(frozen, derive(frozen, frozen))
-    activated = frozen.holding(perturbed)
+    activated = frozen.with_held_parameters(perturbed)
     started = sorted(set(idle_at(graph, frozen.point)) - set(idle_at(graph, activated.point)))
     flows = (x.model_copy(update={"rate": ex.ZERO}) if k in started else x for k, x in enumerate(graph.flows))
     reduced_graph = graph.model_copy(update={"flows": tuple(flows)})
@@ -74,12 +74,12 @@ def _activating_values(frozen: FrozenModel) -> dict[str, float]:
     # Each by another amount, lest two balance by chance.
     steps = {name: _PERTURBATION * (1 + 0.618 * k % 1) for k, name in enumerate(values) if name in read}
     perturbed = {name: step for name, step in steps.items() if not values[name]}
-    still_idle = idle_at(graph, frozen.holding(perturbed).point) if perturbed else idle
+    still_idle = idle_at(graph, frozen.with_held_parameters(perturbed).point) if perturbed else idle
     for name, step in steps.items():
         if not values[name] or not still_idle:
             continue
         tried = perturbed | {name: values[name] * (1 - step)}
-        idle_then = idle_at(graph, frozen.holding(tried).point)
+        idle_then = idle_at(graph, frozen.with_held_parameters(tried).point)
         if len(idle_then) < len(still_idle):
             perturbed, still_idle = tried, idle_then
     return perturbed if len(still_idle) < len(idle) else {}
@@ -103,6 +103,6 @@ def _agree(
     }
     return all(
         math.isclose(point(formula), point(specific.values[name]), rel_tol=1e-9)
-        for point in (frozen.point, frozen.holding(scaled).point)
+        for point in (frozen.point, frozen.with_held_parameters(scaled).point)
         for name, formula in general.values.items()
     )

@@ -64,7 +64,8 @@ def rank_factors(field: FunctionField, matrix: RationalMatrix) -> tuple[Rational
 
 def solve_m_matrix(matrix: RationalMatrix, right: RationalMatrix) -> RationalMatrix:
     """Return matrix⁻¹ × right, by Gauss–Jordan elimination. An M-matrix needs no pivoting."""
-    rows, count = [[*row, *extra] for row, extra in zip(matrix, right, strict=True)], len(matrix)
+    rows = [[*row, *extra] for row, extra in zip(matrix, right, strict=True)]
+    count = len(matrix)
     for k in range(count):
         rows[k] = [entry and entry / rows[k][k] for entry in rows[k]]
         for i in range(count):

@@ -27,7 +27,7 @@ from compartc.analysis.exact.rational_functions import (
     with_factors_as_generators,
 )
 from compartc.analysis.frozen_model import FrozenModel
-from compartc.analysis.matrices import coupled
+from compartc.analysis.matrices import irreducible_blocks
 from compartc.language import expressions as ex
 
 _MOST_INFECTED = 60
@@ -89,7 +89,8 @@ class SymbolicNextGeneration:
     ) -> None:
         """Linearise, by default in all the infected compartments and with the model's own new infections."""
         infection = expander.frozen.infection
-        self._expander, self.infected = expander, list(infected or infection.infected)
+        self._expander = expander
+        self.infected = list(infected or infection.infected)
         count = len(self.infected)
         if count > _MOST_INFECTED:
             raise NoFormula
@@ -101,7 +102,8 @@ class SymbolicNextGeneration:
             expander.field, [entry for row in new + transfers for entry in row]
         )
         rows = [entries[i : i + count] for i in range(0, len(entries), count)]
-        self._new, self._transfers = rows[:count], rows[count:]
+        self._new = rows[:count]
+        self._transfers = rows[count:]
 
     def matrices(self) -> tuple[FormulaMatrix, FormulaMatrix]:
         """Return F and V."""
@@ -112,7 +114,8 @@ class SymbolicNextGeneration:
 
     def next_generation(self) -> FormulaMatrix:
         """Return the next-generation matrix, F V⁻¹."""
-        field, count = self._field, len(self.infected)
+        field = self._field
+        count = len(self.infected)
         inverse = solve_m_matrix(
             self._transfers, [[field.number(float(i == j)) for j in range(count)] for i in range(count)]
         )
@@ -136,7 +139,7 @@ class SymbolicNextGeneration:
         small = [[factored_sum(entry.values()) for entry in row] for row in terms]
         blocks = [
             block
-            for block in coupled([entry.coefficient for entry in row] for row in small)
+            for block in irreducible_blocks([entry.coefficient for entry in row] for row in small)
             if len(block) > 1 or small[block[0]][block[0]].coefficient
         ]
         parts = []

@@ -55,7 +55,8 @@ class NonNegativeRoots:
         unknowns: list[int],
         wanted: list[int],
     ) -> None:
-        self.field, self.is_complete = field, True
+        self.field = field
+        self.is_complete = True
         self.solutions: list[list[float]] = []
         nonzero_factors = [factor for polynomial in nonzero for factor in factors(field, polynomial)]
         pending = [_Case(equations, unknowns, nonzero_factors, [field.ring.gen(i) for i in wanted], [])]

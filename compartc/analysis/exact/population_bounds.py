@@ -19,7 +19,8 @@ class SymbolicBound(NamedTuple):
 
 def total_bounds(frozen: FrozenModel, budget: Budget) -> list[SymbolicBound]:
     """Return the bound births / rate for each pool whose total N obeys dN/dt <= births - rate * N."""
-    active, bounds = frozen.infection.active, []
+    active = frozen.infection.active
+    bounds = []
     expander = Expander(frozen, budget, no_state)
     for name in active:
         expander.unknown(name)
@@ -45,7 +46,8 @@ def _inflow_and_losses(
     Nonlinear outflows are left out, since they only lower the total. A nonlinear inflow raises NoFormula.
     """
     field = expander.field
-    births, losses = field.zero, dict.fromkeys(pool, field.zero)
+    births = field.zero
+    losses = dict.fromkeys(pool, field.zero)
     for flow in expander.graph.flows:
         net = sum(change for name, change in flow.changes.items() if name in losses)
         if not net:

@@ -97,8 +97,11 @@ class RationalFunction:
         if not denominator.is_one():
             field.budget.check(numerator, 4)
             common = numerator.gcd(denominator) * denominator.leading_coefficient()
-            numerator, denominator = numerator / common, denominator / common
-        self.field, self.numerator, self.denominator = field, numerator, denominator
+            numerator = numerator / common
+            denominator = denominator / common
+        self.field = field
+        self.numerator = numerator
+        self.denominator = denominator
 
     def __bool__(self) -> bool:
         return not self.numerator.is_zero()
@@ -116,8 +119,10 @@ class RationalFunction:
     def __add__(self, other: RationalFunction) -> RationalFunction:
         if not (self and other):
             return self or other
-        common, times = self.denominator.gcd(other.denominator), self.field.budget.times
-        mine, theirs = self.denominator / common, other.denominator / common
+        common = self.denominator.gcd(other.denominator)
+        times = self.field.budget.times
+        mine = self.denominator / common
+        theirs = other.denominator / common
         return RationalFunction(
             self.field,
             times(self.numerator, theirs) + times(other.numerator, mine),
@@ -192,7 +197,8 @@ class FunctionField:
         self.values: list[ExactNumber] = [flint.fmpq(1)] * (size + 1)
         self._indices: dict[ex.Expr, int] = {}
         self._factors: dict[str, tuple[ExactNumber, list[tuple[Polynomial, int]]]] = {}
-        self.zero, self.one = self.number(0.0), self.number(1.0)
+        self.zero = self.number(0.0)
+        self.one = self.number(1.0)
 
     def number(self, value: float | Fraction) -> RationalFunction:
         return self.from_polynomial(self.ring.constant(to_exact(value)))
@@ -206,7 +212,8 @@ class FunctionField:
         if meaning not in self._indices:
             if len(self.meanings) == len(self.values):
                 raise NoFormula
-            self._indices[meaning], self.values[len(self.meanings)] = len(self.meanings), to_exact(value)
+            self._indices[meaning] = len(self.meanings)
+            self.values[len(self.meanings)] = to_exact(value)
             self.meanings.append(meaning)
         return self._indices[meaning]
 
@@ -267,7 +274,8 @@ class FunctionField:
         """Return a polynomial as a sum, grouping the terms that share the commonest generator first."""
         if len(polynomial) > _MOST_SHOWN_TERMS:
             raise NoFormula
-        terms, parts = dict(polynomial.terms()), []
+        terms = dict(polynomial.terms())
+        parts = []
         while terms:
             counts = Counter(i for powers in terms for i, power in enumerate(powers) if power)
             commonest, count = counts.most_common(1)[0] if counts else (0, 0)

@@ -38,7 +38,8 @@ class SignProver:
 
     def __init__(self, field: FunctionField, simplices: Sequence[Simplex] = ()) -> None:
         """Keep the region. A simplex must come before those of the generators that its total depends on."""
-        self._field, self._simplices = field, list(simplices)
+        self._field = field
+        self._simplices = list(simplices)
 
     def within(self, simplices: Sequence[Simplex]) -> "SignProver":
         """Return a prover for the part of the region that also lies in these simplices."""
@@ -46,7 +47,8 @@ class SignProver:
 
     def __call__(self, value: RationalFunction) -> int | None:
         """Return the sign (1, -1 or 0) throughout the region's interior, or None if none is proved."""
-        numerator, denominator = self._of_polynomial(value.numerator), self._of_polynomial(value.denominator)
+        numerator = self._of_polynomial(value.numerator)
+        denominator = self._of_polynomial(value.denominator)
         return None if numerator is None or not denominator else numerator * denominator
 
     def is_nonnegative(self, value: RationalFunction) -> bool:
@@ -86,7 +88,8 @@ class SignProver:
             sum(map(ring.gen, simplex.generators), ring.constant(int(not simplex.is_exact))),
             sign * total.denominator,
         )
-        result, power = ring.constant(0), ring.constant(1)
+        result = ring.constant(0)
+        power = ring.constant(1)
         for degree in range(max(by_degree) + 1):
             result = times(result, whole) + times(ring.from_dict(by_degree.get(degree, {})), power)
             power = times(power, sign * total.numerator)

@@ -48,7 +48,8 @@ def with_symbols(
         if keeps_lets and let.needs == CONSTANT and name in read
     }
     meanings: dict[str, ex.Expr | str] = dict(defaults)
-    expander, compartments = Expander(frozen, budget, no_state), dict(graph.compartments)
+    expander = Expander(frozen, budget, no_state)
+    compartments = dict(graph.compartments)
     start = without_infection(expander)
     if names_populations and any(map(_has_bare_number, start.values())):
         given = {name: value for name, value in given.items() if name not in compartments}

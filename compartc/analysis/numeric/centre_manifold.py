@@ -1,4 +1,8 @@
-"""The direction of the bifurcation at R0 = 1 (Castillo-Chavez and Song 2004, theorem 4.1)."""
+"""The direction of the bifurcation at R0 = 1, from the normal form on the centre manifold.
+
+This is theorem 4.1 of Castillo-Chavez and Song (2004). With the left and right null vectors v and w of the
+disease-free Jacobian J, a is the derivative of v J w along w, and b that along the parameter.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -36,7 +40,7 @@ class NormalForm(NamedTuple):
     negative: list[str]
 
 
-def coefficients(critical: NumericModel, parameter: str) -> NormalForm:
+def normal_form_at(critical: NumericModel, parameter: str) -> NormalForm:
     """Return the normal form of a model whose `parameter` is at its critical value.
 
     Raise `NoBranch` if no endemic branch starts there.
@@ -45,7 +49,7 @@ def coefficients(critical: NumericModel, parameter: str) -> NormalForm:
     strain = sorted(min(critical.strains, key=lambda group: abs(critical.strain_r0(group) - 1)))
     right, left = _null_vectors(critical, strain)
     infected = critical.infected
-    size = np.abs(left[infected]) @ np.abs(critical.f_and_v).sum(axis=0) @ np.abs(right[infected])
+    term_size = np.abs(left[infected]) @ np.abs(critical.f_and_v).sum(axis=0) @ np.abs(right[infected])
 
     def along_state(s: float) -> float:
         return float(left @ critical.jacobian(state + s * right) @ right)
@@ -56,8 +60,8 @@ def coefficients(critical: NumericModel, parameter: str) -> NormalForm:
 
     value = critical.frozen.parameters[parameter]
     room = np.min(state[right < 0] / -right[right < 0], initial=np.inf, where=state[right < 0] > 0)
-    a, a_error = _one_sided_derivative(along_state, min(room, state.sum() or 1.0), size)
-    b, _ = _one_sided_derivative(along_parameter, -value or 1.0, size)
+    a, a_error = _one_sided_derivative(along_state, min(room, state.sum() or 1.0), term_size)
+    b, _ = _one_sided_derivative(along_parameter, -value or 1.0, term_size)
     if not np.isfinite(a + b):
         raise NoBranch("the model has no finite second derivatives there")
     if abs(a) <= 10 * a_error:
@@ -73,33 +77,35 @@ def coefficients(critical: NumericModel, parameter: str) -> NormalForm:
 
 def _null_vectors(critical: NumericModel, strain: list[int]) -> tuple[Vector, Vector]:
     """Return the right and left null vectors of the disease-free Jacobian, with a product of 1."""
-    matrix, infected = critical.jacobian(critical.dfe), critical.infected
-    healthy = np.setdiff1d(np.arange(len(matrix)), infected)
-    block = matrix[np.ix_(infected, infected)]
-    leading = np.sort(np.abs(np.linalg.eigvals(block)))
+    jacobian = critical.jacobian(critical.dfe)
+    infected = critical.infected
+    uninfected = np.setdiff1d(np.arange(len(jacobian)), infected)
+    block = jacobian[np.ix_(infected, infected)]
+    moduli = np.sort(np.abs(np.linalg.eigvals(block)))
     # F - V may be all rounding error at the threshold, so V sets the scale too.
     scale = max(np.abs(block).max(), critical.f_and_v[1].diagonal().max())
-    if len(leading) > 1 and leading[1] < 1e-7 * scale:
+    if len(moduli) > 1 and moduli[1] < 1e-7 * scale:
         raise NoBranch("two strains reach R0 = 1 together")
-    columns, _, rows = np.linalg.svd(block)
-    right, left = np.zeros(len(matrix)), np.zeros(len(matrix))
+    left_vectors, _, right_vectors = np.linalg.svd(block)
+    right = np.zeros(len(jacobian))
+    left = np.zeros(len(jacobian))
     # Where cases spill over into a host that is above its own threshold, that host's entries are negative.
-    shares = rows[-1] / rows[-1][strain].sum()
+    shares = right_vectors[-1] / right_vectors[-1][strain].sum()
     right[infected] = shares / shares[shares > 0].sum()
-    left[infected] = columns[:, -1]
+    left[infected] = left_vectors[:, -1]
     right[np.abs(right) < 1e-15] = 0.0
 
     system = np.vstack(
-        [matrix[_independent_rows(critical.conservation_laws, healthy)], critical.conservation_laws]
+        [jacobian[_independent_rows(critical.conservation_laws, uninfected)], critical.conservation_laws]
     )
     system /= np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300)
-    right[healthy], _, rank, _ = np.linalg.lstsq(system[:, healthy], -system @ right, rcond=1e-13)
-    if rank < len(healthy):
+    right[uninfected], _, rank, _ = np.linalg.lstsq(system[:, uninfected], -system @ right, rcond=1e-13)
+    if rank < len(uninfected):
         raise NotReplenished("the susceptible are not replenished, so no endemic state branches off")
     return right, left / (left @ right)
 
 
-def _independent_rows(laws: Vector, healthy: NDArray[np.intp]) -> NDArray[np.intp]:
+def _independent_rows(laws: Vector, uninfected: NDArray[np.intp]) -> NDArray[np.intp]:
     """Return the uninfected states, less one for each conserved total, which takes its equation's place.
 
     That equation follows from the others. It may be nothing but rounding error: in an SIS model it is
@@ -107,11 +113,11 @@ def _independent_rows(laws: Vector, healthy: NDArray[np.intp]) -> NDArray[np.int
     """
     from scipy.linalg import qr
 
-    if not (len(laws) and len(healthy)):
-        return healthy
-    triangle, order = qr(laws[:, healthy], mode="r", pivoting=True)
+    if not (len(laws) and len(uninfected)):
+        return uninfected
+    triangle, order = qr(laws[:, uninfected], mode="r", pivoting=True)
     replaced = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-12)
-    return np.delete(healthy, order[:replaced])
+    return np.delete(uninfected, order[:replaced])
 
 
 def _one_sided_derivative(curve: Callable[[float], float], reach: float, size: float) -> tuple[float, float]:

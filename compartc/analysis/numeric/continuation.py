@@ -1,4 +1,8 @@
-"""Follows branches of endemic equilibria as a parameter changes, and finds where their stability does."""
+"""Follows branches of endemic equilibria as a parameter changes, and finds where their stability does.
+
+The method is pseudo-arclength continuation (Keller 1977; Kuznetsov 2004, Elements of Applied Bifurcation
+Theory, section 10.2): a step along the tangent, and then Newton's method in the plane normal to it.
+"""
 
 import itertools
 import math
@@ -10,7 +14,7 @@ import numpy as np
 from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.numeric.equilibria import equilibrium_equations
 from compartc.analysis.numeric.model import NumericModel
-from compartc.analysis.numeric.stability import Spectrum, period_of, spectrum
+from compartc.analysis.numeric.stability import Spectrum, oscillation_period, spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
 
@@ -18,7 +22,7 @@ _LONGEST_STEP, _SHORTEST_STEP = 0.3, 1e-7
 _BESIDE_A_FOLD = 1e-5
 _MOST_POINTS = 1_500
 # An e-fold change in the parameter counts for as much as this many in a state.
-_WEIGHT = 4.0
+_PARAMETER_WEIGHT = 4.0
 
 
 class BranchPoint(NamedTuple):
@@ -60,14 +64,14 @@ class BranchTracer:
     def nearest(self, value: float, state: Vector) -> tuple[float, Vector] | None:
         """Return the parameter and the state of the equilibrium that is nearest to a close guess."""
         current = self._start(value, state, 1e-7)
-        return (self._value(current.position), self._state(current.position)) if current else None
+        return (self._parameter_at(current.position), self._state_at(current.position)) if current else None
 
-    def _start(self, value: float, state: Vector, within: float) -> _ArcPoint | None:
+    def _start(self, value: float, state: Vector, tolerance: float) -> _ArcPoint | None:
         """Return the branch's point nearest to a guess, or None. It fixes which states are positive."""
-        self._present = state > 0
+        self._is_positive = state > 0
         position = self._position(value, state)
         tangent = self._tangent(position)
-        return None if tangent is None else self._corrected(position, tangent, within)
+        return None if tangent is None else self._correct(position, tangent, tolerance)
 
     def between(self, before: BranchPoint, after: BranchPoint, value: float) -> Vector | None:
         """Return the equilibrium at a value that lies between those of two neighbouring points.
@@ -76,7 +80,7 @@ class BranchTracer:
         """
         from scipy.optimize import brentq
 
-        self._present = before.state > 0
+        self._is_positive = before.state > 0
         first, last = (self._position(point.parameter, point.state) for point in (before, after))
         length = float(np.linalg.norm(last - first))
         chord = _ArcPoint(first, (last - first) / length)
@@ -86,15 +90,17 @@ class BranchTracer:
         def gap(distance: float) -> float:
             if distance in gaps:
                 return gaps[distance]
-            return self._value(self._along(chord, distance).position) - value
+            return self._parameter_at(self._point_along(chord, distance).position) - value
 
         try:
-            return self._state(self._along(chord, brentq(gap, 0.0, length, xtol=1e-9)).position)
+            return self._state_at(self._point_along(chord, brentq(gap, 0.0, length, xtol=1e-9)).position)
         except ValueError:
             return None
 
     def _position(self, value: float, state: Vector) -> Vector:
-        return np.append(np.log(state[self._present]), _WEIGHT * math.asinh(value / self._scale))
+        return np.append(
+            np.log(state[self._is_positive]), _PARAMETER_WEIGHT * math.asinh(value / self._scale)
+        )
 
     def branch(self, value: float, state: Vector) -> list[BranchPoint]:
         """Return the whole branch through an equilibrium. The compartments that are empty in it stay so."""
@@ -102,71 +108,72 @@ class BranchTracer:
         if not current:
             return []
         backwards = list(self._follow(_ArcPoint(current.position, -current.tangent)))
-        first = self._point(current.position, self._spectrum(current.position))
+        first = self._branch_point(current.position, self._spectrum_at(current.position))
         return [*reversed(backwards), first, *self._follow(current)]
 
-    def _value(self, position: Vector) -> float:
+    def _parameter_at(self, position: Vector) -> float:
         """Return the parameter's value at a position."""
-        return self._scale * math.sinh(position[-1] / _WEIGHT)
+        return self._scale * math.sinh(position[-1] / _PARAMETER_WEIGHT)
 
-    def _state(self, position: Vector) -> Vector:
-        state = np.zeros(len(self._present))
-        state[self._present] = np.exp(position[:-1])
+    def _state_at(self, position: Vector) -> Vector:
+        state = np.zeros(len(self._is_positive))
+        state[self._is_positive] = np.exp(position[:-1])
         return state
 
     def _numerics_at(self, position: Vector) -> NumericModel:
-        return self.numerics.nearby(self.parameter, self._value(position))
+        return self.numerics.with_nearby_value(self.parameter, self._parameter_at(position))
 
-    def _spectrum(self, position: Vector) -> Spectrum:
-        return spectrum(self._numerics_at(position), self._state(position))
+    def _spectrum_at(self, position: Vector) -> Spectrum:
+        return spectrum(self._numerics_at(position), self._state_at(position))
 
-    def _point(self, position: Vector, found: Spectrum) -> BranchPoint:
-        return BranchPoint(self._value(position), self._state(position), found.is_stable)
+    def _branch_point(self, position: Vector, at_position: Spectrum) -> BranchPoint:
+        return BranchPoint(self._parameter_at(position), self._state_at(position), at_position.is_stable)
 
-    def _system(self, position: Vector) -> tuple[Vector, Vector]:
+    def _residual_and_jacobian(self, position: Vector) -> tuple[Vector, Vector]:
         """Return the scaled residuals at a position, and their Jacobian by the position's entries."""
         laws = self.numerics.conservation_laws
-        state = self._state(position)
+        state = self._state_at(position)
         h = 1e-7
         self.budget.spend(3 * self.numerics.cost)
-        residual, slopes, sizes = equilibrium_equations(self._numerics_at(position), state, laws)
+        residual, jacobian, sizes = equilibrium_equations(self._numerics_at(position), state, laws)
         moved = self._numerics_at(position + h)
         totals = laws @ (state - moved.start) if len(laws) else np.zeros(0)
-        shifted = np.concatenate([moved.rates(state)[self._present], totals]) / sizes
-        slopes = np.column_stack([slopes, (shifted - residual) / h])
+        shifted = np.concatenate([moved.rates(state)[self._is_positive], totals]) / sizes
+        jacobian = np.column_stack([jacobian, (shifted - residual) / h])
         # At a fold, an equation may depend on the parameter alone.
-        sizes = np.maximum(np.abs(slopes[:, -1]), 1.0)
-        return residual / sizes, slopes / sizes[:, None]
+        sizes = np.maximum(np.abs(jacobian[:, -1]), 1.0)
+        return residual / sizes, jacobian / sizes[:, None]
 
     def _tangent(self, position: Vector) -> Vector | None:
         """Return the Jacobian's null vector, in either direction, or None if it cannot be found."""
         try:
-            return np.linalg.svd(self._system(position)[1])[2][-1]
+            return np.linalg.svd(self._residual_and_jacobian(position)[1])[2][-1]
         except (CompartcError, np.linalg.LinAlgError):
             return None
 
-    def _corrected(self, position: Vector, tangent: Vector, within: float = 1e-4) -> _ArcPoint | None:
+    def _correct(self, position: Vector, tangent: Vector, tolerance: float = 1e-4) -> _ArcPoint | None:
         """Return the branch's point in the plane through `position` that is normal to `tangent`.
 
-        This is the corrector, by Newton's method. Its error is about the square of `within`. The result is
+        This is the corrector, by Newton's method. Its error is about the square of `tolerance`. The result is
         None if it does not converge.
         """
         for _ in range(8):
             try:
-                residual, slopes = self._system(position)
+                residual, jacobian = self._residual_and_jacobian(position)
             except CompartcError:
                 return None
-            bordered = np.vstack([slopes, tangent])
+            bordered = np.vstack([jacobian, tangent])
             if not (np.isfinite(bordered).all() and np.isfinite(residual).all()):
                 return None
-            sides = np.column_stack([np.append(-residual, 0.0), np.append(0 * residual, 1.0)])
-            step, direction = np.linalg.lstsq(bordered, sides, rcond=None)[0].T
+            # One solve gives both Newton's step and the new tangent.
+            right_sides = np.column_stack([np.append(-residual, 0.0), np.append(0 * residual, 1.0)])
+            step, direction = np.linalg.lstsq(bordered, right_sides, rcond=None)[0].T
             if np.abs(step).max() > 1:
                 return None
             position = position + step
             # Near 0, a small step in the parameter is still a large share of the flows that it multiplies.
-            if np.abs(step).max() < within and abs(step[-1]) < within * abs(position[-1]) + 1e-12:
-                is_solved = np.abs(residual).max() < 10 * within
+            if np.abs(step).max() < tolerance and abs(step[-1]) < tolerance * abs(position[-1]) + 1e-12:
+                is_solved = np.abs(residual).max() < 10 * tolerance
                 return _ArcPoint(position, direction / np.linalg.norm(direction)) if is_solved else None
         return None
 
@@ -178,37 +185,43 @@ class BranchTracer:
         first = current.position
         highest = current.position[:-1]
         step = _LONGEST_STEP / 4
-        before = self._spectrum(first)
+        before = self._spectrum_at(first)
         for count in range(_MOST_POINTS):
             if self.budget.is_spent:
                 return
-            found = self._corrected(
+            following = self._correct(
                 current.position + step * current.tangent, current.tangent, min(1e-4, step / 100)
             )
-            is_smooth = found is not None and found.tangent @ current.tangent >= 0.97
+            is_smooth = following is not None and following.tangent @ current.tangent >= 0.97
             if not is_smooth and step > _SHORTEST_STEP:
                 step /= 2
                 continue
             if not is_smooth:
-                found = self._past_corner(current)
-            if not found:
+                following = self._past_corner(current)
+            if not following:
                 return
-            after = self._spectrum(found.position)
-            turns = current.tangent[-1] * found.tangent[-1] < 0
+            after = self._spectrum_at(following.position)
+            turns_back = current.tangent[-1] * following.tangent[-1] < 0
             if is_smooth:
-                yield from self._special_points(current, step, (before, after), turns)
-            elif turns or before.is_stable != after.is_stable:
-                yield self._point(current.position, before)._replace(kind="fold" if turns else "corner")
-            current, before = found, after
-            parameter_speed = abs(found.tangent[-1])
-            yield self._point(current.position, after)
+                yield from self._special_points(current, step, (before, after), turns_back)
+            elif turns_back or before.is_stable != after.is_stable:
+                yield self._branch_point(current.position, before)._replace(
+                    kind="fold" if turns_back else "corner"
+                )
+            current, before = following, after
+            parameter_speed = abs(following.tangent[-1])
+            yield self._branch_point(current.position, after)
             highest = np.maximum(highest, current.position[:-1])
             # Where the parameter hardly moves, the branch is closing in on a state with empty compartments.
             longest = _LONGEST_STEP if parameter_speed > 0.02 else 3 * _LONGEST_STEP
             step = min(1.5 * step if is_smooth else 1e-2, longest)
             has_ended = parameter_speed < 1e-5 and (highest - current.position[:-1]).max() > 6
             is_closed = count > 10 and np.linalg.norm(current.position - first) < step
-            if has_ended or is_closed or not self.span[0] <= self._value(current.position) <= self.span[1]:
+            if (
+                has_ended
+                or is_closed
+                or not self.span[0] <= self._parameter_at(current.position) <= self.span[1]
+            ):
                 return
 
     def _past_corner(self, current: _ArcPoint) -> _ArcPoint | None:
@@ -219,41 +232,49 @@ class BranchTracer:
         tangent = self._tangent(current.position + 100 * _SHORTEST_STEP * current.tangent)
         if tangent is None or not abs(tangent @ current.tangent) < 0.99:
             return None
-        for way in (tangent, -tangent):
-            found = self._corrected(current.position + 1e-4 * way, way, 1e-8)
-            if found and found.tangent @ way > 0.999:
-                return found
+        for direction in (tangent, -tangent):
+            beyond = self._correct(current.position + 1e-4 * direction, direction, 1e-8)
+            if beyond and beyond.tangent @ direction > 0.999:
+                return beyond
         return None
 
-    def _along(self, current: _ArcPoint, distance: float) -> _ArcPoint:
+    def _point_along(self, current: _ArcPoint, distance: float) -> _ArcPoint:
         """Return the branch's point at this distance along the tangent, or raise `ValueError`."""
-        found = self._corrected(current.position + distance * current.tangent, current.tangent, 1e-7)
-        if not found:
+        point = self._correct(current.position + distance * current.tangent, current.tangent, 1e-7)
+        if not point:
             raise ValueError
-        return found
+        return point
 
     def _special_points(
-        self, current: _ArcPoint, step: float, ends: tuple[Spectrum, Spectrum], turns: bool
+        self, current: _ArcPoint, step: float, ends: tuple[Spectrum, Spectrum], turns_back: bool
     ) -> list[BranchPoint]:
-        """Return the special points within one step. `turns` says that the parameter turns back in it.
+        """Return the special points within one step. `turns_back` says that the parameter turns back in it.
 
         A fold splits its step: a Hopf point may lie just beside it, and undo its crossing.
         """
         from scipy.optimize import brentq
 
-        if not turns:
-            return self._crossings(current, (0, step), ends, turns)
+        if not turns_back:
+            return self._crossings(current, (0, step), ends, turns_back)
         try:
-            turn = brentq(lambda x: self._along(current, x).tangent[-1], 0, step, xtol=1e-11)
+            turn = brentq(lambda x: self._point_along(current, x).tangent[-1], 0, step, xtol=1e-11)
             cuts = [max(turn - _BESIDE_A_FOLD, 0), min(turn + _BESIDE_A_FOLD, step)]
-            spectra = [ends[0], *(self._spectrum(self._along(current, x).position) for x in cuts), ends[1]]
+            spectra = [
+                ends[0],
+                *(self._spectrum_at(self._point_along(current, x).position) for x in cuts),
+                ends[1],
+            ]
         except ValueError:
-            return self._crossings(current, (0, step), ends, turns)
+            return self._crossings(current, (0, step), ends, turns_back)
         parts = zip(itertools.pairwise([0, *cuts, step]), itertools.pairwise(spectra), strict=True)
-        return [x for k, part in enumerate(parts) for x in self._crossings(current, *part, turns=k == 1)]
+        return [x for k, part in enumerate(parts) for x in self._crossings(current, *part, turns_back=k == 1)]
 
     def _crossings(
-        self, current: _ArcPoint, between: tuple[float, float], ends: tuple[Spectrum, Spectrum], turns: bool
+        self,
+        current: _ArcPoint,
+        between: tuple[float, float],
+        ends: tuple[Spectrum, Spectrum],
+        turns_back: bool,
     ) -> list[BranchPoint]:
         """Return the points `between` two distances at which an eigenvalue, or a pair, changes sides.
 
@@ -261,32 +282,37 @@ class BranchTracer:
         """
         from scipy.optimize import brentq
 
-        def growth(distance: float, k: int) -> float:
+        def growth_rate(distance: float, k: int) -> float:
             # With delays, only the growing roots and a few more are kept. The last of those declines.
-            rates = self._spectrum(self._along(current, distance).position).growth_rates
+            rates = self._spectrum_at(self._point_along(current, distance).position).growth_rates
             return rates[min(k, len(rates) - 1)]
 
-        counts = [x.unstable for x in ends]
+        counts = [x.n_unstable for x in ends]
         fewer, more = sorted(counts)
-        found: dict[float, BranchPoint] = {}
+        by_distance: dict[float, BranchPoint] = {}
         for k in range(fewer, more):
             try:
-                distance = brentq(growth, *between, (k,), xtol=1e-11)
-                position, tangent = self._along(current, distance)
+                distance = brentq(growth_rate, *between, (k,), xtol=1e-11)
+                position, tangent = self._point_along(current, distance)
             except ValueError:  # rounding, where the eigenvalue is 0 all along
                 continue
-            kind, period = self._classify(self._spectrum(position), k, turns)
+            kind, period = self._classify(self._spectrum_at(position), k, turns_back)
             side = int(np.sign((counts[1] - counts[0]) * tangent[-1]))
-            if not any(abs(distance - known) < 1e-7 for known in found):
-                found[distance] = BranchPoint(
-                    self._value(position), self._state(position), not k, kind, period, side
+            if not any(abs(distance - known) < 1e-7 for known in by_distance):
+                by_distance[distance] = BranchPoint(
+                    self._parameter_at(position),
+                    self._state_at(position),
+                    is_stable=k == 0,
+                    kind=kind,
+                    period=period,
+                    unstable_side=side,
                 )
-        return [found[distance] for distance in sorted(found)]
+        return [by_distance[distance] for distance in sorted(by_distance)]
 
-    def _classify(self, found: Spectrum, k: int, turns: bool) -> tuple[str, float]:
+    def _classify(self, at_crossing: Spectrum, k: int, turns_back: bool) -> tuple[str, float]:
         """Return the kind of point at which eigenvalue `k` changes sides, and its period or NaN."""
-        if abs(found.growth_rates[k]) > 1e-7 * np.abs(found.eigenvalues).max():
-            return "fold" if turns else "corner", math.nan
-        if period := period_of(found.eigenvalues[k], self.numerics.graph.clock):
-            return "Hopf" if found.eigenvalues[k].imag else "flip", period
-        return "fold" if turns else "branch point", math.nan
+        if abs(at_crossing.growth_rates[k]) > 1e-7 * np.abs(at_crossing.eigenvalues).max():
+            return "fold" if turns_back else "corner", math.nan
+        if period := oscillation_period(at_crossing.eigenvalues[k], self.numerics.graph.clock):
+            return "Hopf" if at_crossing.eigenvalues[k].imag else "flip", period
+        return "fold" if turns_back else "branch point", math.nan

@@ -1,4 +1,8 @@
-"""The length of a delay at which an equilibrium loses its stability, or gains it."""
+"""The length of a delay at which an equilibrium loses its stability, or gains it.
+
+The equilibrium is followed as the delay changes, until the real part of its rightmost characteristic root
+changes sign. Brent's method then locates that.
+"""
 
 import contextlib
 import math
@@ -9,7 +13,7 @@ from compartc.analysis.exact.symbols import unused
 from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.numeric.equilibria import newton_equilibrium
 from compartc.analysis.numeric.model import NumericModel
-from compartc.analysis.numeric.stability import Spectrum, period_of, spectrum
+from compartc.analysis.numeric.stability import Spectrum, oscillation_period, spectrum
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -144,7 +148,7 @@ class _DelaySearch:
         if not changes:
             return CriticalDelay(label, None, None, None, searched)
         value, direction = min(changes, key=lambda change: abs(change[0] - present))
-        period = period_of(self._spectrum(value).eigenvalues[0], self._clock)
+        period = oscillation_period(self._spectrum(value).eigenvalues[0], self._clock)
         if period and period > _LONGEST_PERIOD * value:
             period = None
         return CriticalDelay(label, value, period, is_stable == (direction > 0), searched)

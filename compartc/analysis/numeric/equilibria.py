@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.analysis.exact.rational_functions import Budget
-from compartc.analysis.matrices import reached
+from compartc.analysis.matrices import reachable_rows
 from compartc.analysis.numeric.model import NumericModel
 from compartc.diagnostics import CompartcError
 from compartc.model.delays import undelayed
@@ -16,7 +16,7 @@ from compartc.runtime.r0.next_generation import DenseNextGeneration
 from compartc.runtime.r0.steady_state import find_steady_state
 from compartc.simulate.trajectory import Vector
 
-_STARTS = 48
+_N_STARTS = 48
 # The share of an equation's terms that its sum may be. Continuation solves to about 1e-8.
 _TOLERANCE = 1e-6
 
@@ -33,11 +33,11 @@ def equilibrium_equations(
     present = state > 0
     rates = numerics.rates(state)[present]
     matrix = numerics.jacobian(state)[np.ix_(present, present)]
-    slopes = np.vstack([matrix * state[present], laws[:, present] * state[present]])
-    sizes = np.maximum(np.abs(slopes).sum(axis=1), 1e-300)
-    slopes[: len(rates)] -= np.diag(rates)
+    jacobian = np.vstack([matrix * state[present], laws[:, present] * state[present]])
+    sizes = np.maximum(np.abs(jacobian).sum(axis=1), 1e-300)
+    jacobian[: len(rates)] -= np.diag(rates)
     residual = np.concatenate([rates, laws @ (state - numerics.start) if len(laws) else []])
-    return residual / sizes, slopes / sizes[:, None], sizes
+    return residual / sizes, jacobian / sizes[:, None], sizes
 
 
 def fill_fed_compartments(numerics: NumericModel, state: Vector) -> Vector:
@@ -67,18 +67,18 @@ def newton_equilibrium(numerics: NumericModel, state: Vector, budget: Budget | N
             return None
         if budget:
             budget.spend(numerics.cost)
-        residual, slopes, _ = equilibrium_equations(numerics, state, numerics.conservation_laws)
+        residual, jacobian, _ = equilibrium_equations(numerics, state, numerics.conservation_laws)
         if (
-            not (np.isfinite(residual).all() and np.isfinite(slopes).all())
+            not (np.isfinite(residual).all() and np.isfinite(jacobian).all())
             or state.max() > 1e12 * first.max()
         ):
             return None
-        step = np.linalg.lstsq(slopes, -residual, rcond=1e-13)[0]
+        step = np.linalg.lstsq(jacobian, -residual, rcond=1e-13)[0]
         state[state > 0] *= np.exp(step / max(1.0, np.abs(step).max() / 2))
         state[state < 1e-22 * first] = 0.0  # a strain that is absent from this equilibrium
         if np.abs(step).max() < 1e-10:
             sizes = np.abs(numerics.jacobian(state)) @ state
-            is_isolated = np.linalg.matrix_rank(slopes, 1e-11) == slopes.shape[1]
+            is_isolated = np.linalg.matrix_rank(jacobian, 1e-11) == jacobian.shape[1]
             return state if is_isolated and (np.abs(numerics.rates(state)) <= 1e-9 * sizes).all() else None
     return None
 
@@ -91,42 +91,46 @@ def search_equilibria(numerics: NumericModel, budget: Budget) -> list[Vector]:
     generator = np.random.default_rng(0)
     count = len(numerics.names)
     total = numerics.dfe.sum() or 1.0
-    absences = [np.zeros(count, bool), *_single_strain_masks(numerics)]
-    found: list[Vector] = []
-    for k in range(_STARTS):
+    absent_masks = [np.zeros(count, bool), *_single_strain_masks(numerics)]
+    states: list[Vector] = []
+    for k in range(_N_STARTS):
         if budget.is_spent:
             break
-        depth = generator.uniform(0, 7) + generator.uniform(0, 2, count)
+        decades_below = generator.uniform(0, 7) + generator.uniform(0, 2, count)
         state = np.where(
-            numerics.dfe > 0, numerics.dfe * generator.uniform(0.05, 1, count), total * 10**-depth
+            numerics.dfe > 0, numerics.dfe * generator.uniform(0.05, 1, count), total * 10**-decades_below
         )
-        absent = absences[k % len(absences)]
+        absent = absent_masks[k % len(absent_masks)]
         state[absent] = 0.0
-        if k < 2 * max(len(absences), 2):
-            state = _settled(numerics, state, absent, budget)
+        if k < 2 * max(len(absent_masks), 2):
+            state = _steady_state_from(numerics, state, absent, budget)
         point = newton_equilibrium(numerics, fill_fed_compartments(numerics, state), budget)
-        if point is not None and not any(np.allclose(point, other, rtol=1e-6, atol=0) for other in found):
-            found.append(point)
-    return found
+        if point is not None and not any(np.allclose(point, other, rtol=1e-6, atol=0) for other in states):
+            states.append(point)
+    return states
 
 
 def _single_strain_masks(numerics: NumericModel) -> list[NDArray[np.bool_]]:
     """Return, for each of several strains, a mask of the states that are empty when it is alone."""
     groups = [np.isin(numerics.names, group) for group in feedback_groups(numerics.graph)]
     groups = [group for group in groups if group[numerics.infected].any()]
-    found = [np.any(groups, axis=0) & ~group for group in groups if len(groups) > 1]
+    masks = [np.any(groups, axis=0) & ~group for group in groups if len(groups) > 1]
     # Co-infection joins the strains into one such group; near the disease-free state they are still apart.
     with contextlib.suppress(CompartcError):
         if len(numerics.strains) > 1:
             for strain in numerics.strains:
                 absent = np.zeros(len(numerics.names), bool)
-                absent[np.delete(numerics.infected, reached(numerics.links.T, strain))] = True
-                if not any((absent == x).all() for x in found):
-                    found.append(absent)
-    return found
+                absent[np.delete(numerics.infected, reachable_rows(numerics.infection_links.T, strain))] = (
+                    True
+                )
+                if not any((absent == x).all() for x in masks):
+                    masks.append(absent)
+    return masks
 
 
-def _settled(numerics: NumericModel, state: Vector, absent: NDArray[np.bool_], budget: Budget) -> Vector:
+def _steady_state_from(
+    numerics: NumericModel, state: Vector, absent: NDArray[np.bool_], budget: Budget
+) -> Vector:
     """Return where the model comes to rest from `state`, or `state` if it does not.
 
     The `absent` states are left out, since rounding might seed them, and they might then invade.
@@ -141,10 +145,10 @@ def _settled(numerics: NumericModel, state: Vector, absent: NDArray[np.bool_], b
 
     try:
         with np.errstate(all="ignore"):
-            rest = find_steady_state(system, state[kept], DenseNextGeneration)
+            steady = find_steady_state(system, state[kept], DenseNextGeneration)
     except np.linalg.LinAlgError:
         return state
-    whole[kept] = state[kept] if rest is None else rest
+    whole[kept] = state[kept] if steady is None else steady
     return whole
 
 
@@ -178,9 +182,11 @@ def imbalance(numerics: NumericModel, state: Vector) -> Imbalance | None:
 
 def _sums_of_flows(numerics: NumericModel, state: Vector) -> tuple[Vector, Vector]:
     """Return each state's rate of change, and the sum of the sizes of its terms."""
-    graph, places = numerics.written, {name: k for k, name in enumerate(numerics.names)}
+    graph = numerics.graph_with_delays
+    places = {name: k for k, name in enumerate(numerics.names)}
     point = numerics.frozen.at(dict.fromkeys(graph.compartments, 0.0) | numerics.named(state))
-    rates, sizes = np.zeros(len(state)), np.zeros(len(state))
+    rates = np.zeros(len(state))
+    sizes = np.zeros(len(state))
     for flow in graph.flows:
         rate = np.nan_to_num(point(undelayed(flow.rate)))
         for name, change in flow.changes.items():
@@ -194,8 +200,8 @@ def confirm_equilibrium(numerics: NumericModel, state: Vector, result: str) -> b
     """Return whether the state is a non-negative equilibrium. If not, `result` is withheld."""
     if state.min() < -1e-9 * state.max():
         fault = f"`{numerics.names[state.argmin()]}` is {state.min():.6g} there"
-    elif found := imbalance(numerics, state):
-        fault = str(found)
+    elif moving := imbalance(numerics, state):
+        fault = str(moving)
     else:
         return True
     return numerics.checks.confirm(False, result, "it should be an equilibrium", fault)

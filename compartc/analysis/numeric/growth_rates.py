@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from compartc.analysis.exact.symbols import unused
-from compartc.analysis.matrices import coupled, spectral_radius
-from compartc.analysis.numeric.characteristic_roots import characteristic_roots, slopes_at
+from compartc.analysis.matrices import irreducible_blocks, spectral_radius
+from compartc.analysis.numeric.characteristic_roots import characteristic_roots, jacobians_by_lag
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.model.delays import rewritten
@@ -46,10 +46,10 @@ def growth_rate(numerics: NumericModel, state: Vector, among: Iterable[int]) -> 
     """
     clock = numerics.graph.clock
     wanted = set(among)
-    slopes = slopes_at(numerics, state) if numerics.has_delays else {0.0: numerics.jacobian(state)}
-    groups = coupled(np.any(list(slopes.values()), axis=0))
+    by_lag = jacobians_by_lag(numerics, state) if numerics.has_delays else {0.0: numerics.jacobian(state)}
+    groups = irreducible_blocks(np.any(list(by_lag.values()), axis=0))
     members = [k for group in groups if not wanted.isdisjoint(group) for k in group]
-    block = {lag: matrix[np.ix_(members, members)] for lag, matrix in slopes.items()}
+    block = {lag: matrix[np.ix_(members, members)] for lag, matrix in by_lag.items()}
     sizes = np.sum([np.abs(matrix) for matrix in block.values()], axis=0)
     if not members or not np.isfinite(sizes).all():
         return math.nan
@@ -147,23 +147,23 @@ def _sign_of_growth(numerics: NumericModel) -> float:
     new, transfers = numerics.f_and_v
     clock = numerics.graph.clock
     count = len(numerics.infected)
-    fastest = float(transfers.diagonal().max())
+    fastest_exit = float(transfers.diagonal().max())
     if count > _LARGEST_JACOBIAN:
         arrivals = cast(Callable[[Vector], Vector], new)  # F of a sparse model is a function
-        return _collatz_wielandt(lambda x: arrivals(x) - transfers @ x, numerics.seeded, fastest)
+        return _collatz_wielandt(lambda x: arrivals(x) - transfers @ x, numerics.seeded, fastest_exit)
     state = np.array(numerics.dfe)
     # TRACE is tiny but positive, so that a condition such as `I > 0` holds, as it does with a few cases.
     state[numerics.infected[numerics.seeded]] = TRACE
-    matrix = numerics.slopes(state, numerics.infected)
-    if clock.discrete and clock.step * fastest > 1 and numerics.seeded.all():  # a step overshoots
-        dense = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+    jacobian = numerics.jacobian_among(state, numerics.infected)
+    if clock.discrete and clock.step * fastest_exit > 1 and numerics.seeded.all():  # a step overshoots
+        dense = jacobian.toarray() if hasattr(jacobian, "toarray") else jacobian
         if spectral_radius(np.eye(count) + clock.step * dense) > 1 + _MARGIN:
             return math.inf
-    # `matrix` ignores delays. The test with delays can prove growth but never decline, and growth
+    # `jacobian` ignores delays. The test with delays can prove growth but never decline, and growth
     # contradicts only an R0 below 1.
-    if numerics.has_delays and numerics.r0 < 1 and _grows_with_delays(numerics, state, fastest):
+    if numerics.has_delays and numerics.r0 < 1 and _grows_with_delays(numerics, state, fastest_exit):
         return math.inf
-    return _collatz_wielandt(matrix.__matmul__, numerics.seeded, fastest)
+    return _collatz_wielandt(jacobian.__matmul__, numerics.seeded, fastest_exit)
 
 
 @np.errstate(all="ignore")
@@ -171,7 +171,8 @@ def _collatz_wielandt(apply: Callable[[Vector], Vector], seeded: Any, fastest: f
     """Return inf, -inf or NaN for the sign of the leading eigenvalue of a Metzler matrix J.
 
     It is negative if J x < 0 for a positive x, and positive if J x > 0 wherever a non-negative x is not 0.
-    Euler's steps bring x towards the eigenvector. Unlike an eigenvalue solver, this cannot be misled.
+    Euler's steps bring x towards the eigenvector. Unlike an eigenvalue solver, this cannot be misled. These
+    are the bounds of Collatz and Wielandt (Berman and Plemmons 1979, chapter 2).
     `apply` multiplies by J, `seeded` masks the states that count, and `fastest` is the largest exit rate.
     """
     x = seeded.astype(float)
@@ -199,14 +200,14 @@ def _grows_with_delays(numerics: NumericModel, state: Vector, fastest: float) ->
         return False
     name = unused("growth", graph.names)
     runner = numerics.runner.derived(
-        "discounted", lambda: _discounted(with_past_rates(graph), numerics.infection.infected, name)
+        "discounted", lambda: _with_discounted_past(with_past_rates(graph), numerics.infection.infected, name)
     )
     module = runner.program.compiled("numpy").module
     y = np.zeros(len(module.STATES))
     # `state` leaves out the compartments that no rate reads. The compiled equations need them, as zeros.
-    all_states = numerics.whole(state)[: len(y)]
+    all_states = numerics.full_state(state)[: len(y)]
     y[: len(all_states)] = all_states
-    is_infected = numerics.within(numerics.infection.infected, graph.compartments)  # a mask over `y`
+    is_infected = numerics.mask_of(numerics.infection.infected, graph.compartments)  # a mask over `y`
     infected = np.flatnonzero(is_infected)
     for rate in fastest * 0.5 ** np.arange(-1, 12):
         p = module.parameters(**numerics.parameters, **{name: rate})
@@ -221,11 +222,12 @@ def _grows_with_delays(numerics: NumericModel, state: Vector, fastest: float) ->
     return False
 
 
-def _discounted(graph: Graph, infected: list[str], rate: str) -> Graph:
+def _with_discounted_past(graph: Graph, infected: list[str], rate: str) -> Graph:
     """Return the model without delays in which the cases of a time tau ago are exp(-rate tau) of today's."""
     uninfected = ConstantFolder(graph, infected)
 
     def discount(formula: ex.Expr) -> ex.Expr:
+        """Replace each delayed value that grows with the cases by exp(-rate × delay) of today's."""
         if not ex.is_delay(formula):
             return ex.map_operands(formula, discount)
         value, length = formula.operands[:2]

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.analysis.frozen_model import FrozenModel
-from compartc.analysis.matrices import coupled, reproduction_number
-from compartc.analysis.numeric.characteristic_roots import unfolded
+from compartc.analysis.matrices import irreducible_blocks, reproduction_number
+from compartc.analysis.numeric.characteristic_roots import delay_augmented_model
 from compartc.analysis.numeric.growth_rates import R0_RESULT, confirm_r0, unstable_without_infection
 from compartc.analysis.time_dependence import NO_CHANGES, LaterChanges
 from compartc.codegen import LARGEST_DENSE
@@ -33,38 +33,41 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 
 
-def _is_of_motion(doubt: Diagnostic) -> bool:
+def _says_not_an_equilibrium(warning: Diagnostic) -> bool:
     """Return whether this is the warning that the disease-free state is not an equilibrium."""
-    return doubt.code == "W303" and "not an equilibrium" in doubt.message
+    return warning.code == "W303" and "not an equilibrium" in warning.message
 
 
 class NumericModel:
     """The rates, Jacobian, disease-free state and R0 of a model that is frozen at one time.
 
-    A state is a vector over the strata of `infection.active`, in the order of `names`. `infected` holds the
-    indices of the infected states in it.
+    A state is a vector with an entry for each stratum of each active compartment, in the order of `names`. A
+    compartment is active unless it only accumulates.
 
-    `frozen` holds the runner's graph, without delays, perhaps in prevalence, and perhaps written out stratum
-    by stratum. `neglected` is what schedules and inputs do after that time.
+    Attributes:
+        frozen: The model without delays. A small one is written out stratum by stratum.
+        infected: The indices of the infected states in a state.
+        neglected: What schedules and inputs do at other times.
+        checks: The results that have been withheld, at these values or at others reached from them.
     """
 
     def __init__(self, runner: Runner, frozen: FrozenModel, neglected: LaterChanges = NO_CHANGES) -> None:
         self.neglected = neglected
-        # The results at these values, or reached from them, that have been withheld.
         self.checks = Checks()
         self.runner = runner
         self.frozen = frozen
         self.graph = frozen.graph
         self.infection = frozen.infection
-        is_active = self.within(self.infection.active, self.graph.compartments)
+        is_active = self.mask_of(self.infection.active, self.graph.compartments)
         self._active = np.flatnonzero(is_active)
-        self.infected = np.flatnonzero(self.within(self.infection.infected))
+        self.infected = np.flatnonzero(self.mask_of(self.infection.infected))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NumericModel, (self.runner, self.frozen, self.neglected)
 
     @cached_property
     def names(self) -> list[str]:
+        """Return the name of each entry of a state, such as `S[child]`."""
         return [stratum for name in self.infection.active for stratum in self.graph.strata(name)]
 
     @property
@@ -76,48 +79,49 @@ class NumericModel:
         """Return the infected compartments that may be added up: people, say, without vectors or bacteria."""
         return [x for x in hosts(self.graph, self.infection) if x in self.infection.infected]
 
-    def within(self, chosen: Collection[str], among: Collection[str] | None = None) -> NDArray[np.bool_]:
+    def mask_of(self, chosen: Collection[str], among: Collection[str] | None = None) -> NDArray[np.bool_]:
         """Return a mask of the states that belong to the chosen compartments.
 
         It runs over the strata of the compartments `among`, which by default are the active ones.
         """
         among = self.infection.active if among is None else among
-        return np.repeat([name in chosen for name in among], list(map(self._size, among)))
+        return np.repeat([name in chosen for name in among], list(map(self._count_strata, among)))
 
-    def _size(self, name: str) -> int:
+    def _count_strata(self, name: str) -> int:
         return math.prod(self.graph.shape(self.graph.axes_of(name)))
 
     def with_parameter(self, name: str, value: Any) -> NumericModel:
         """Return the model with one parameter changed. It shares `checks` with this one."""
-        strata = self.held_as(name)
+        strata = self.names_of(name)
         held = {name: value} if strata == [name] else dict(zip(strata, np.ravel(value).tolist(), strict=True))
-        moved = NumericModel(self.runner, self.frozen.holding(held))
+        moved = NumericModel(self.runner, self.frozen.with_held_parameters(held))
         moved.checks = self.checks
         return moved
 
-    def held_as(self, parameter: str) -> list[str]:
+    def names_of(self, parameter: str) -> list[str]:
         """Return a parameter's names in `graph`: its own, or its strata's if it is written out."""
         return [parameter] if parameter in self.graph.parameters else self.runner.outline.strata(parameter)
 
-    def rests_on(self, parameter: str) -> bool:
+    def depends_on(self, parameter: str) -> bool:
         """Return whether the parameter has any say in the rates, the events or the disease-free state."""
-        return not self._steering.isdisjoint(self.held_as(parameter))
+        return not self._relevant_names.isdisjoint(self.names_of(parameter))
 
     @cached_property
-    def _steering(self) -> set[str]:
+    def _relevant_names(self) -> set[str]:
         graph = self.graph
         initial = (item.initial for item in graph.compartments.values())
         return graph.rests_on(*graph.dynamic_formulas(), *initial, *(x.value for x in graph.dfe))
 
-    def nearby(self, name: str, value: float) -> NumericModel:
+    def with_nearby_value(self, name: str, value: float) -> NumericModel:
         """Return `with_parameter`, for a value so close that the conserved totals and empty groups stay."""
         moved = self.with_parameter(name, value)
-        moved.conservation_laws, moved._seeded = self.conservation_laws, self._seeded
+        moved.conservation_laws = self.conservation_laws
+        moved._seeded_indices = self._seeded_indices
         return moved
 
     @cached_property
     def kernels(self) -> R0Kernels:
-        return self._checked(getattr, self.runner.analysed, "kernels")
+        return self._call_module(getattr, self.runner.analysed, "kernels")
 
     @property
     def cost(self) -> float:
@@ -127,6 +131,7 @@ class NumericModel:
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
+        """Return the parameters' values under the spec's names, with strata as arrays."""
         return self.as_declared(self.frozen.parameters)
 
     def as_declared(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -137,7 +142,7 @@ class NumericModel:
         outline = self.runner.outline
         declared = {}
         for name in outline.parameters:
-            if not any(x in values for x in self.held_as(name)):
+            if not any(x in values for x in self.names_of(name)):
                 continue
             if name in values:
                 declared[name] = values[name]
@@ -148,22 +153,24 @@ class NumericModel:
 
     @cached_property
     def _p(self) -> Vector:
+        """Return the module's vector of parameters."""
         return self.runner.analysed.module.parameters(**self.parameters)
 
     @cached_property
     def _y0(self) -> Vector:
+        """Return the module's initial state."""
         y0 = np.zeros(len(self.kernels.states))
         initial = np.concatenate([np.ravel(value) for value in self.frozen.initial.values()])
         y0[: len(initial)] = initial
         return y0
 
-    def whole(self, state: Vector) -> Vector:
+    def full_state(self, state: Vector) -> Vector:
         """Return the module's full state vector, with 0 in the states that are not active."""
         y = np.zeros(len(self._y0))
         y[self._active] = state
         return y
 
-    def _checked(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _call_module(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Return `function(*arguments)`, with a failure of the module turned into a `CompartcError`."""
         try:
             return function(*arguments)
@@ -172,7 +179,7 @@ class NumericModel:
 
     def rates(self, state: Vector) -> Vector:
         """Return the right-hand side of the equations at `state`."""
-        return self.kernels.rhs(self.frozen.time, self.whole(state), self._p)[self._active]
+        return self.kernels.rhs(self.frozen.time, self.full_state(state), self._p)[self._active]
 
     def jacobian(self, state: Vector) -> Vector:
         """Return the Jacobian at `state`.
@@ -180,16 +187,17 @@ class NumericModel:
         Empty infected states hold a trace, so that a term such as I / (I + J) has a slope. Those of empty
         groups do not.
         """
-        y = self.whole(state)
+        y = self.full_state(state)
         empty = self._active[self.infected][state[self.infected] < TRACE]
         if len(empty):
-            y[np.intersect1d(empty, self._seeded)] = TRACE
+            y[np.intersect1d(empty, self._seeded_indices)] = TRACE
         matrix = self.kernels.jacobian(self.frozen.time, y, self._p, self._active)
         matrix[np.abs(matrix) < NEGLIGIBLE] = 0.0
         return matrix
 
     @property
     def population(self) -> Population:
+        """Return the roles of the states: infected, susceptible and so on."""
         return self._disease_free.population
 
     @property
@@ -198,7 +206,7 @@ class NumericModel:
         return self._dfe_attribute("seeded")
 
     @cached_property
-    def _seeded(self) -> NDArray[np.intp]:
+    def _seeded_indices(self) -> NDArray[np.intp]:
         """Return the module's indices of the infected states, without those of empty groups."""
         try:
             return self._disease_free.population.infected[self._disease_free.seeded]
@@ -206,22 +214,25 @@ class NumericModel:
             return self._active[self.infected]
 
     def named(self, state: Vector) -> dict[str, float]:
+        """Return a state as a dict by the names of its entries."""
         return dict(zip(self.names, (state + 0.0).tolist(), strict=True))
 
     def totals(self, state: Vector) -> dict[str, float]:
         """Return the total of each of the spec's active compartments, over its strata."""
-        whole, blocks = self.whole(state), self.kernels.blocks
+        y = self.full_state(state)
         return {
-            x: float(whole[at.states].sum()) + 0.0 for x, at in blocks.items() if at.first in self._active
+            name: float(y[block.states].sum()) + 0.0
+            for name, block in self.kernels.blocks.items()
+            if block.first in self._active
         }
 
-    def slopes(self, state: Vector, among: Any) -> Any:
+    def jacobian_among(self, state: Vector, among: Any) -> Any:
         """Return the Jacobian's rows and columns for the states `among`. It is sparse for a large model."""
-        return self.kernels.jacobian(self.frozen.time, self.whole(state), self._p, self._active[among])
+        return self.kernels.jacobian(self.frozen.time, self.full_state(state), self._p, self._active[among])
 
     @cached_property
     def _disease_free(self) -> DiseaseFreeState:
-        return self._checked(DiseaseFreeState, self.kernels, self.frozen.time, self._p, self._y0)
+        return self._call_module(DiseaseFreeState, self.kernels, self.frozen.time, self._p, self._y0)
 
     @property
     def has_numbers(self) -> bool:
@@ -229,7 +240,8 @@ class NumericModel:
         return "_disease_free" in self.__dict__
 
     def _dfe_attribute(self, name: str) -> Any:
-        return self._checked(getattr, self._disease_free, name)
+        """Return an attribute of the disease-free state, which is worked out as it is read and may fail."""
+        return self._call_module(getattr, self._disease_free, name)
 
     @cached_property
     def start(self) -> Vector:
@@ -250,24 +262,30 @@ class NumericModel:
     def is_dfe_at_rest(self) -> bool:
         """Return whether the disease-free state is an equilibrium, as far as any warning says."""
         return (
-            self.is_at_rest and not self.has_imports and not any(map(_is_of_motion, self.assumption_warnings))
+            self.is_at_rest
+            and not self.has_imports
+            and not any(map(_says_not_an_equilibrium, self.assumption_warnings))
         )
 
     @cached_property
     def assumption_warnings(self) -> list[Diagnostic]:
         """Return the warnings that qualify all that rests on the disease-free state."""
-        return self._checked(r0_warnings, self.runner, self._disease_free)
+        return self._call_module(r0_warnings, self.runner, self._disease_free)
 
     @property
     def has_delays(self) -> bool:
         return self.runner.outline.has_delays and self.runner.program.graph.has_delays
 
     @property
-    def written(self) -> Graph:
+    def graph_with_delays(self) -> Graph:
         """Return `graph` with its delayed states. Delayed rates read their earlier time."""
         if not self.has_delays:
             return self.graph
-        return self.runner.program.graph if self.graph.axes else unfolded(self.runner).written
+        return (
+            self.runner.program.graph
+            if self.graph.axes
+            else delay_augmented_model(self.runner).graph_with_delays
+        )
 
     @cached_property
     def as_typed(self) -> Graph:
@@ -282,31 +300,43 @@ class NumericModel:
 
     @cached_property
     def jumps(self) -> dict[int, Vector]:
-        """Return, for each infected state whose first trace makes the rates jump, the jump in each rate."""
-        if all(doubt.code != "W311" for doubt in self.assumption_warnings):
+        """Return, for each infected state whose first trace makes the rates jump, the jump in each rate.
+
+        A treatment at a constant rate while `I > 0` is an example.
+        """
+        if all(warning.code != "W311" for warning in self.assumption_warnings):
             return {}
         at_rest = self.rates(self.dfe)
-        traces = TRACE * np.eye(len(self.names))[self.infected]
-        found = {
-            int(k): self.rates(self.dfe + x) - at_rest for k, x in zip(self.infected, traces, strict=True)
-        }
-        return {k: x * (np.abs(x) > NEGLIGIBLE) for k, x in found.items() if (np.abs(x) > NEGLIGIBLE).any()}
+        jumps: dict[int, Vector] = {}
+        for k in self.infected.tolist():
+            state = np.array(self.dfe)
+            state[k] += TRACE
+            change = self.rates(state) - at_rest
+            is_jump = np.abs(change) > NEGLIGIBLE
+            if is_jump.any():
+                jumps[k] = change * is_jump
+        return jumps
 
     @property
     def has_imports(self) -> bool:
         """Return whether cases arise while nobody is infected."""
-        found = self._disease_free
-        return any(importing_flows(found.population, found.t, self._dfe_attribute("state"), found.p).values())
+        solution = self._disease_free
+        return any(
+            importing_flows(
+                solution.population, solution.t, self._dfe_attribute("state"), solution.p
+            ).values()
+        )
 
     @cached_property
     @np.errstate(all="ignore")
-    def negatives(self) -> set[int | str]:
+    def negative_parts(self) -> set[int | str]:
         """Return what is negative: flows at the disease-free state by index, and states by name.
 
         A state counts if it is negative there or at the start.
         """
-        found, state = self._disease_free, self._dfe_attribute("state")
-        flows = np.flatnonzero(negative_flows(found.population, found.t, state, found.p)).tolist()
+        solution = self._disease_free
+        state = self._dfe_attribute("state")
+        flows = np.flatnonzero(negative_flows(solution.population, solution.t, state, solution.p)).tolist()
         states = np.flatnonzero((state < 0) | (self._y0 < 0)).tolist()
         return {*flows, *(self.kernels.states[k] for k in states)}
 
@@ -324,6 +354,7 @@ class NumericModel:
 
     @cached_property
     def r0(self) -> float:
+        """Return the spectral radius of F V⁻¹, before its check against the growth rate."""
         return self._dfe_attribute("r0")
 
     @cached_property
@@ -352,7 +383,7 @@ class NumericModel:
         return bool(self.graph.axes) or len(self.names) > LARGEST_DENSE
 
     @property
-    def links(self) -> NDArray[np.bool_]:
+    def infection_links(self) -> NDArray[np.bool_]:
         """Return whether each column's infected state acts on each row's, near the disease-free state."""
         return np.asarray(np.any(self.f_and_v, axis=0))
 
@@ -363,7 +394,8 @@ class NumericModel:
         Each is a list of positions among the infected. The strongest comes first.
         """
         return sorted(
-            filter(self.strain_r0, coupled(self.links)), key=lambda group: (-self.strain_r0(group), group)
+            filter(self.strain_r0, irreducible_blocks(self.infection_links)),
+            key=lambda group: (-self.strain_r0(group), group),
         )
 
     def strain_r0(self, strain: list[int]) -> float:

@@ -10,6 +10,7 @@ from compartc.analysis.exact.symbols import unused
 from compartc.analysis.numeric.model import NumericModel
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
+from compartc.model.functions import Shape, has_shape
 from compartc.model.graph import Event, Graph, Parameter
 from compartc.model.seasons import Seasons
 from compartc.runtime.r0.disease_free import partials_at
@@ -80,32 +81,32 @@ class PeriodicOrbit:
         `shortest` is the period of the model's fastest forcing. If `is_tested`, the orbit is made sure to
         attract.
         """
-        self._widest = min(period, shortest) / _FEWEST_CELLS
+        self._widest_cell = min(period, shortest) / _FEWEST_CELLS
         self._numerics = numerics
         self.period = period
         self._start = seasons.start
         roles = numerics.population.roles
         label = f"seasons at {numerics.frozen.time}, following {list(seasons.followed)}"
-        self._forced = numerics.runner.derived(label, seasons.graph)
-        self._graph = self._forced.program.graph
+        self._runner = numerics.runner.derived(label, seasons.graph)
+        self._graph = self._runner.program.graph
         self._infected = set(roles.infected)
-        self._healthy = self._forced.derived(
+        self._without_infection_runner = self._runner.derived(
             f"without {roles.infected}", lambda: _without_infection(self._graph, self._infected)
         )
-        self._kernels = self._forced.analysed.kernels
-        self._free = numerics.population.healthy
+        self._kernels = self._runner.analysed.kernels
+        self._uninfected = numerics.population.healthy
         # The parameters that events set.
-        self._assigned = [let.name for let in self._graph.shown]
-        followers = self._graph.followers(set(self._assigned))
+        self._set_by_events = [let.name for let in self._graph.shown]
+        followers = self._graph.followers(set(self._set_by_events))
         self._parameters = {x: v for x, v in numerics.parameters.items() if x not in followers} | {
             x: v for x, v in numerics.as_declared(numerics.frozen.settings).items() if x in followers
         }
-        self._state = numerics.whole(
+        self._state = numerics.full_state(
             numerics.dfe if numerics.dfe[numerics.start > 0].all() else numerics.start
         )
         self._settle_parameters()
         if self._is_equilibrium:
-            self._state = numerics.whole(numerics.dfe)
+            self._state = numerics.full_state(numerics.dfe)
             return
         self._find_orbit()
         if is_tested and not self._attracts():
@@ -122,23 +123,23 @@ class PeriodicOrbit:
         graph = self._graph
         rates = (x.rate for x in graph.flows if self._infected.isdisjoint(place.name for place in x.effects))
         is_timed = graph.reads(*rates) & {"t", *graph.inputs}
-        return not (is_timed or self._healthy.program.graph.events) and self._numerics.is_at_rest
+        return (
+            not (is_timed or self._without_infection_runner.program.graph.events)
+            and self._numerics.is_at_rest
+        )
 
     @property
     def _is_smooth(self) -> bool:
         """Return whether the time stands only in sines and cosines, and in arithmetic on those."""
         graph = self._graph
         nodes = graph.nodes(*graph.dynamic_formulas())
-        sharp = (
-            x
-            for x in nodes
-            if isinstance(x, ex.Compare | ex.Call) and getattr(x, "function", "") not in ("sin", "cos")
-        )
+        sharp = (x for x in nodes if isinstance(x, ex.Compare | ex.Call) and not has_shape(x, Shape.WAVE))
         return not (graph.events or graph.inputs or any("t" in graph.reads(x) for x in sharp))
 
     def _values(self, state: Vector) -> dict[str, Any]:
         """Return the parameters and initial values for a run that starts from `state`."""
-        y, blocks = self._kernels.to_model(state), self._kernels.blocks
+        y = self._kernels.to_model(state)
+        blocks = self._kernels.blocks
         parts = {
             name: y[blocks[name].states].reshape(blocks[name].shape) for name in self._graph.compartments
         }
@@ -153,7 +154,9 @@ class PeriodicOrbit:
         The states have a row for each offset.
         """
         times = self._start + np.asarray(offsets, float)
-        run = self._healthy.run(self._values(state), self._options(1e-11)._replace(times=times))
+        run = self._without_infection_runner.run(
+            self._values(state), self._options(1e-11)._replace(times=times)
+        )
         if short := [x for x in run.warnings if x.code in ("W401", "W404")]:
             raise NoOrbit(f"along the disease-free orbit, {short[0].message}", short[0].hint)
         states = np.zeros((len(times), len(state)))
@@ -163,9 +166,9 @@ class PeriodicOrbit:
 
     def _settle_parameters(self) -> None:
         """Make the parameters that events set start the period as they end it."""
-        if self._assigned:
+        if self._set_by_events:
             run = self._run(self._state, [self.period, 2 * self.period])[1]
-            for name in self._assigned:
+            for name in self._set_by_events:
                 first, second = run.column(name)
                 if not np.allclose(first, second, rtol=1e-12, atol=0):
                     raise NoOrbit(
@@ -177,23 +180,23 @@ class PeriodicOrbit:
     def _find_orbit(self) -> None:
         """Move the state to a fixed point of the map over one period, by Anderson acceleration.
 
-        That method keeps conserved totals.
+        That method (Walker and Ni 2011) needs no Jacobian, and keeps conserved totals.
         """
-        free = self._free
+        uninfected = self._uninfected
         images: list[Vector] = []
         residuals: list[Vector] = []
-        scale = np.abs(self._state[free]).max(initial=0.0) or 1.0
+        scale = np.abs(self._state[uninfected]).max(initial=0.0) or 1.0
         for _ in range(_MOST_ITERATIONS):
-            image = self._run(self._state, [self.period])[0][0, free]
+            image = self._run(self._state, [self.period])[0][0, uninfected]
             images = [*images[-_MEMORY:], image]
-            residuals = [*residuals[-_MEMORY:], image - self._state[free]]
+            residuals = [*residuals[-_MEMORY:], image - self._state[uninfected]]
             tolerance = 1e-11 * max(scale * 1e-3, np.abs(image).max(initial=0.0))
             if np.abs(residuals[-1]).max(initial=0.0) <= tolerance:
                 return
-            mixed = np.linalg.lstsq(np.diff(residuals, axis=0).T, residuals[-1], rcond=1e-10)[0]
-            guess = image - np.diff(images, axis=0).T @ mixed
+            weights = np.linalg.lstsq(np.diff(residuals, axis=0).T, residuals[-1], rcond=1e-10)[0]
+            guess = image - np.diff(images, axis=0).T @ weights
             is_sound = guess.min() >= -1e-9 * scale and guess.sum() > 1e-6 * image.sum()
-            self._state[free] = np.maximum(guess, 0.0) if is_sound else image
+            self._state[uninfected] = np.maximum(guess, 0.0) if is_sound else image
         raise NoOrbit(
             "without infection, the population reaches no periodic orbit",
             "look for births and deaths that do not balance over a period",
@@ -201,24 +204,24 @@ class PeriodicOrbit:
 
     def _attracts(self) -> bool:
         """Return whether the orbit attracts. If not, move the state to where a long run from nearby ends."""
-        free = self._free
+        uninfected = self._uninfected
         nearby = np.array(self._state)
-        nearby[free] += (
+        nearby[uninfected] += (
             1e-5
-            * (0.2 + 0.618 * np.arange(len(free)) % 1)
-            * (self._state + self._numerics.whole(self._numerics.start))[free]
+            * (0.2 + 0.618 * np.arange(len(uninfected)) % 1)
+            * (self._state + self._numerics.full_state(self._numerics.start))[uninfected]
         )
         states = self._run(nearby, self.period * np.array([4, 8]))[0]
-        earlier_gap, later_gap = np.abs(states - self._state)[:, free].sum(axis=1)
-        if later_gap <= 1.02 * earlier_gap + 1e-8 * self._state[free].sum():
+        earlier_gap, later_gap = np.abs(states - self._state)[:, uninfected].sum(axis=1)
+        if later_gap <= 1.02 * earlier_gap + 1e-8 * self._state[uninfected].sum():
             return True
-        self._state[free] = self._run(nearby, [_LONG_WAIT * self.period])[0][0, free]
+        self._state[uninfected] = self._run(nearby, [_LONG_WAIT * self.period])[0][0, uninfected]
         return False
 
     @functools.cached_property
     def _pulses(self) -> list[tuple[float, Event]]:
         """Return the events that change the infected in one period, each after its offset from the start."""
-        found = []
+        pulses = []
         point = Point(self._graph, self._start, self._parameters)
         for event in self._graph.events:
             if not self._infected.isdisjoint(event.changed):
@@ -227,11 +230,12 @@ class PeriodicOrbit:
                         f"`{self._graph.source.excerpt(event.span)}` moves the infected",
                         "that is followed only for `at … every`, in a model without strata",
                     )
-                first, every = point(event.trigger) - self._start, point(event.period)
-                found += [
+                first = point(event.trigger) - self._start
+                every = point(event.period)
+                pulses += [
                     (offset, event) for offset in np.arange(first, self.period * (1 + 1e-12), every).tolist()
                 ]
-        return sorted(found, key=lambda item: item[0])
+        return sorted(pulses, key=lambda item: item[0])
 
     @functools.cached_property
     def _edges(self) -> Vector:
@@ -241,16 +245,18 @@ class PeriodicOrbit:
             return clock.step * np.arange(round(self.period / clock.step) + 1)
         ends = self._start + np.array([0.0, self.period])
         if not self._is_smooth:
-            ends = self._healthy.step_ends(self._values(self._state), self._options(1e-3), ends[-1])
+            ends = self._without_infection_runner.step_ends(
+                self._values(self._state), self._options(1e-3), ends[-1]
+            )
         edges = np.unique(
             np.clip([*(ends - self._start), *(offset for offset, _ in self._pulses)], 0, self.period)
         )
         edges = edges[np.append(True, np.diff(edges) > 1e-10 * self.period)]
-        counts = np.ceil(np.diff(edges) / self._widest - 1e-9).astype(int).clip(1)
+        counts = np.ceil(np.diff(edges) / self._widest_cell - 1e-9).astype(int).clip(1)
         parts = map(functools.partial(np.linspace, endpoint=False), edges[:-1], edges[1:], counts)
         return np.append(np.concatenate(list(parts)), self.period)
 
-    def cells(self, level: int, delay: float = 0.0) -> PeriodGrid:
+    def grid(self, level: int, delay: float = 0.0) -> PeriodGrid:
         """Return the grid whose cells have been halved `level` times. `delay` looks at a later period."""
         edges = np.interp(
             np.arange((len(self._edges) - 1) * 2**level + 1) / 2**level,
@@ -259,7 +265,7 @@ class PeriodicOrbit:
         )
         widths = np.diff(edges)
         offsets = edges[:-1] if self._graph.clock.discrete else edges[:-1] + widths / 2
-        matrices = np.array([self._generation(*sample) for sample in self._samples(offsets + delay)])
+        matrices = np.array([self._f_and_v(*sample) for sample in self._samples(offsets + delay)])
         matrices[np.abs(matrices) < NEGLIGIBLE] = 0.0
         pulses: dict[int, Vector] = {}
         for offset, event in self._pulses:
@@ -273,25 +279,25 @@ class PeriodicOrbit:
             yield from ((t, self._state, {}) for t in (self._start + offsets).tolist())
             return
         states, run = self._run(self._state, offsets)
-        columns = {name: run.column(name) for name in self._assigned}
+        columns = {name: run.column(name) for name in self._set_by_events}
         for k, (t, state) in enumerate(zip(run.t.tolist(), states, strict=True)):
             yield t, state, {name: column[k] for name, column in columns.items()}
 
     @functools.cached_property
     def _p(self) -> Vector:
-        return self._forced.analysed.module.parameters(**self._parameters)
+        return self._runner.analysed.module.parameters(**self._parameters)
 
     @np.errstate(all="ignore")
-    def _generation(self, t: float, state: Vector, assigned: dict[str, Any]) -> tuple[Vector, Vector]:
+    def _f_and_v(self, t: float, state: Vector, assigned: dict[str, Any]) -> tuple[Vector, Vector]:
         """Return F and V at one point of the orbit."""
-        p = self._forced.analysed.module.parameters(**(self._parameters | assigned)) if assigned else self._p
+        p = self._runner.analysed.module.parameters(**(self._parameters | assigned)) if assigned else self._p
         population = population_with(self._kernels, self._numerics.population.roles.idle)
         chain = population.roles.slopes
         seeds = TRACE * self._numerics.seeded
-        found = DenseNextGeneration(
+        factors = DenseNextGeneration(
             chain.links, partials_at(population, chain, t, state, p, seeds), chain.nodes, len(seeds)
         )
-        return found.new, found.transfers
+        return factors.new, factors.transfers
 
     def _pulse_matrix(self, offset: float, event: Event) -> Vector:
         """Return the matrix by which an event multiplies a few infected, by finite differences."""

@@ -1,6 +1,8 @@
 """The threshold of a model that repeats in time (Bacaër and Guernaoui 2006; Wang and Zhao 2008).
 
-It is the number by which F must be divided for the infected to neither grow nor fall over a period.
+Along the periodic disease-free orbit, a few cases follow x' = (F(t) / r - V(t)) x, with r = 1. The periodic
+R0 is the divisor r at which the dominant Floquet multiplier of that equation is 1. The monodromy matrix is a
+product of matrix exponentials, one for each cell of a grid over the period.
 """
 
 from __future__ import annotations
@@ -14,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from compartc.analysis.exact.rational_functions import Budget
-from compartc.analysis.matrices import coupled, spectral_radius
+from compartc.analysis.matrices import irreducible_blocks, spectral_radius
 from compartc.analysis.numeric.growth_rates import R0_RESULT, agrees_with_growth, contrast_clauses
 from compartc.analysis.numeric.model import NumericModel
 from compartc.analysis.numeric.periodic_orbit import NoOrbit, PeriodGrid, PeriodicOrbit
@@ -47,28 +49,30 @@ class PeriodicR0:
     ) -> None:
         """Reuse the seasons of `base`, if given, which is the same model at other values."""
         self._numerics = numerics
-        self._given = period
+        self._given_period = period
         self._base = base
         graph = numerics.runner.program.graph
         active = set(numerics.population.roles.active)
         self._seasons: Seasons = (
             base._seasons if base else Seasons(graph, numerics.frozen.time, active, period)
         )
-        self._cells: list[PeriodGrid] = []
-        self._error = 0.0  # relative, from the last two levels
+        self._grids: list[PeriodGrid] = []
+        self._relative_error = 0.0  # relative, from the last two levels
         self._budget = Budget(_WORK)
         self.cut_short: dict[str, None] = {}
 
     @property
     def is_forced(self) -> bool:
         """Return whether anything in the model repeats in time."""
-        return self._seasons.is_forced or bool(self._scheduled)
+        return self._seasons.is_forced or bool(self._seasonal_columns)
 
     @property
-    def _scheduled(self) -> tuple[str, ...]:
+    def _seasonal_columns(self) -> tuple[str, ...]:
         """Return the columns of a schedule that look seasonal, or alone could have the period given."""
         neglected = self._numerics.neglected
-        return neglected.changing if self._given and not self._seasons.is_forced else neglected.swinging
+        return (
+            neglected.changing if self._given_period and not self._seasons.is_forced else neglected.swinging
+        )
 
     @property
     def needs_period(self) -> bool:
@@ -88,9 +92,9 @@ class PeriodicR0:
         """Return the period, given or inferred. In discrete time it is extended to whole steps."""
         graph = self._numerics.runner.program.graph
         capabilities.require(Operation.PERIODIC_R0, self._numerics.runner.outline.features)
-        if self._scheduled:
+        if self._seasonal_columns:
             raise self._refusal(
-                f"the schedule of `{self._scheduled[0]}` is not followed",
+                f"the schedule of `{self._seasonal_columns[0]}` is not followed",
                 "if it repeats, read the file as an `input` of the spec, and give the period",
             )
         if self._seasons.refused:
@@ -98,7 +102,7 @@ class PeriodicR0:
             raise self._refusal(
                 f"`{graph.source.excerpt(event.span)}` sets its own next time", "write it with `every`"
             )
-        period = self._inferred_period() if self._given is None else self._given
+        period = self._inferred_period() if self._given_period is None else self._given_period
         if not 0 < period < math.inf:
             raise self._refusal(f"the period is {period:g}", "give one above 0")
         if graph.clock.discrete:
@@ -150,6 +154,7 @@ class PeriodicR0:
 
     @cached_property
     def _orbit(self) -> PeriodicOrbit:
+        """Return the periodic disease-free orbit, or raise `NoOrbit`."""
         count = len(self._numerics.infected)
         if count > _MOST_INFECTED:
             raise NoOrbit(
@@ -166,10 +171,10 @@ class PeriodicR0:
     def _refine(self, levels: int) -> None:
         """Compute the grids up to this many levels, and refuse F and V if they have the wrong signs."""
         try:
-            self._cells += [self._orbit.cells(level) for level in range(len(self._cells), levels)]
+            self._grids += [self._orbit.grid(level) for level in range(len(self._grids), levels)]
         except NoOrbit as reason:
             raise self._refusal(*reason.args) from None
-        _, new, transfers, _ = self._cells[-1]
+        new, transfers = self._grids[-1].new, self._grids[-1].transfers
         between = transfers * (1 - np.eye(new.shape[1]))
         if not (new.min() >= -1e-12 * new.max() and between.max() <= 1e-12 * transfers.max()):
             raise self._refusal(
@@ -181,13 +186,13 @@ class PeriodicR0:
     def _is_discrete(self) -> bool:
         return self._numerics.graph.clock.discrete
 
-    def _growth(self, divisor: float, levels: int) -> float:
-        """Return the logarithm of the growth over a period, with F divided by `divisor`.
+    def _log_multiplier(self, divisor: float, levels: int) -> float:
+        """Return the logarithm of the dominant Floquet multiplier, with F divided by `divisor`.
 
-        Romberg's method extrapolates it to cells of no width.
+        Romberg's method extrapolates it from the first `levels` grids to cells of no width.
         """
         self._refine(levels)
-        column = [_growth(cells, divisor, self._is_discrete) for cells in self._cells[:levels]]
+        column = [_log_multiplier_on(cells, divisor, self._is_discrete) for cells in self._grids[:levels]]
         if not all(map(math.isfinite, column)):
             return column[-1]
         for order in range(1, min(levels, 4)):
@@ -202,7 +207,7 @@ class PeriodicR0:
         from scipy.optimize import brentq
 
         def growth(x: float) -> float:
-            return max(self._growth(math.exp(x), levels), -1e6)
+            return max(self._log_multiplier(math.exp(x), levels), -1e6)
 
         near = math.log(guess)
         side = 1 if growth(near) > 0 else -1
@@ -220,24 +225,28 @@ class PeriodicR0:
         return math.exp(brentq(growth, near, far, xtol=1e-12))
 
     @cached_property
-    def _solved(self) -> tuple[float, int]:
+    def _value_and_levels(self) -> tuple[float, int]:
         """Return the periodic R0, unchecked, and how many levels of cells it took."""
         self._refine(1)
-        widths, new, transfers, _ = self._cells[0]
+        widths, new, transfers, _ = self._grids[0]
         if not new.any():
             return 0.0, 1
-        gains, losses = (np.tensordot(widths, x, 1) for x in (new, transfers))
-        value = self._root(spectral_radius(np.linalg.pinv(losses) @ gains) or 1.0, 0.1, 1)
+        mean_f, mean_v = (np.tensordot(widths, x, 1) for x in (new, transfers))
+        value = self._root(spectral_radius(np.linalg.pinv(mean_v) @ mean_f) or 1.0, 0.1, 1)
         if not value or self._is_discrete:
-            return value, len(self._cells)
+            return value, len(self._grids)
         for levels in range(2, _MOST_LEVELS):
             last = value
-            spread = max(self._error, 1e-6) if levels > 2 else 0.01
+            spread = max(self._relative_error, 1e-6) if levels > 2 else 0.01
             value = self._root(last, spread, levels)
-            self._error = abs(value - last) / last
-            if not value or (levels > 2 and self._error < _ACCURACY) or self._cells[-1].new.size > 2e6:
+            self._relative_error = abs(value - last) / last
+            if (
+                not value
+                or (levels > 2 and self._relative_error < _ACCURACY)
+                or self._grids[-1].new.size > 2e6
+            ):
                 break
-        return value, len(self._cells)
+        return value, len(self._grids)
 
     @property
     def value(self) -> float:
@@ -248,42 +257,42 @@ class PeriodicR0:
             return self._numerics.r0
         if not self._is_confirmed:
             raise self._numerics.checks.refusal(_PERIODIC_R0)
-        return self._solved[0]
+        return self._value_and_levels[0]
 
     @cached_property
     def _is_confirmed(self) -> bool:
         """Return whether it is above 1 exactly if a few cases grow over a period."""
-        value, levels = self._solved
-        rate = self._growth(1.0, levels) / self.period
-        agree = abs(value - 1) <= 10 * self._error or agrees_with_growth(value, rate)
+        value, levels = self._value_and_levels
+        rate = self._log_multiplier(1.0, levels) / self.period
+        agree = abs(value - 1) <= 10 * self._relative_error or agrees_with_growth(value, rate)
         side, fate = contrast_clauses(value, rate)
         return self._numerics.checks.confirm(agree, _PERIODIC_R0, f"it comes out as {side}", fate)
 
     @cached_property
     def warnings(self) -> list[Diagnostic]:
         """Return the warnings about its accuracy, and about changes that do not repeat with the period."""
-        found = []
-        if self.is_forced and self.value and self._error > _POOR_ACCURACY:
-            found.append(
+        warnings = []
+        if self.is_forced and self.value and self._relative_error > _POOR_ACCURACY:
+            warnings.append(
                 Diagnostic(
                     "W304",
-                    f"the periodic R0 is known only to about {self._error:.0e} of its value",
+                    f"the periodic R0 is known only to about {self._relative_error:.0e} of its value",
                     "long runs show whether infection lasts",
                 )
             )
-        if self.is_forced and self._given is not None and (failure := self._failure_to_repeat()):
+        if self.is_forced and self._given_period is not None and (failure := self._failure_to_repeat()):
             message = (
                 f"the periodic R0 is that of the {self.period:g} from t = {self._numerics.frozen.time:g} "
                 f"repeated, but {failure}"
             )
-            found.append(Diagnostic("W305", message, "check the period, and that any data cover the run"))
+            warnings.append(Diagnostic("W305", message, "check the period, and that any data cover the run"))
         if change := self._later_change():
             message = (
                 f"the periodic R0 is for the model as it is at t = {self._numerics.frozen.time:g}, but "
                 f"{change}"
             )
-            found.append(Diagnostic("W305", message, "work it out `at` a time after the last change too"))
-        return found + list(self._late_pulses()) + self._numerics.neglected.schedule_warnings
+            warnings.append(Diagnostic("W305", message, "work it out `at` a time after the last change too"))
+        return warnings + list(self._late_pulses()) + self._numerics.neglected.schedule_warnings
 
     def _latest(self, time: ex.Expr) -> float:
         """Return the latest value of a time in any stratum."""
@@ -333,7 +342,8 @@ class PeriodicR0:
     def _repeats(self) -> bool:
         """Return whether F and V are the same in the second period as in the first."""
         try:
-            first, second = self._cells[0], self._orbit.cells(0, self.period)
+            first = self._grids[0]
+            second = self._orbit.grid(0, self.period)
         except (NoOrbit, CompartcError):
             return False
         return all(
@@ -341,31 +351,34 @@ class PeriodicR0:
             for a, b in ((first.new, second.new), (first.transfers, second.transfers))
         )
 
-    def _growth_with(self, name: str, value: float | Vector, divisor: float, levels: int) -> float:
-        """Return `_growth` with one parameter changed, or NaN if it is undefined there."""
+    def _log_multiplier_with(self, name: str, value: float | Vector, divisor: float, levels: int) -> float:
+        """Return `_log_multiplier` with one parameter changed, or NaN if it is undefined there."""
         self._budget.spend(
-            sum(x.new.size * (20 + x.new.shape[1]) + 200 * len(x.new) for x in self._cells[:levels]) + 2e4
+            sum(x.new.size * (20 + x.new.shape[1]) + 200 * len(x.new) for x in self._grids[:levels]) + 2e4
         )
         try:
             moved = self._numerics.with_parameter(name, value)
-            return PeriodicR0(moved, self._given, self)._growth(divisor, levels)
+            return PeriodicR0(moved, self._given_period, self)._log_multiplier(divisor, levels)
         except CompartcError:
             return math.nan
 
     @cached_property
     def _enough_levels(self) -> int:
         """Return how many levels of cells give six digits."""
-        value, most = self._solved
+        value, most = self._value_and_levels
         if not value:
             return 3 if not self._is_discrete else 1
-        return next((k for k in range(1, most) if abs(self._growth(value, k)) < 1e-7 * self._steepness), most)
+        return next(
+            (k for k in range(1, most) if abs(self._log_multiplier(value, k)) < 1e-7 * self._slope_at_root),
+            most,
+        )
 
     @cached_property
-    def _steepness(self) -> float:
-        """Return how fast the logarithm of the growth falls with that of the divisor, at the root."""
-        value, levels = self._solved
-        below = self._growth(value * math.exp(-1e-4), levels)
-        above = self._growth(value * math.exp(1e-4), levels)
+    def _slope_at_root(self) -> float:
+        """Return how fast the multiplier's logarithm falls with that of the divisor, at the periodic R0."""
+        value, levels = self._value_and_levels
+        below = self._log_multiplier(value * math.exp(-1e-4), levels)
+        above = self._log_multiplier(value * math.exp(1e-4), levels)
         return (below - above) / 2e-4
 
     def elasticity(self, name: str) -> float:
@@ -374,13 +387,15 @@ class PeriodicR0:
         The logarithm of the growth over a period stays 0 as the parameter and the threshold change.
         """
         size = self._numerics.parameters[name]
-        if not (self.value and np.any(size) and self._numerics.rests_on(name)):
+        if not (self.value and np.any(size) and self._numerics.depends_on(name)):
             return 0.0
         h = 5e-4
         levels = self._enough_levels
-        up, down = (self._growth_with(name, size * math.exp(k * h), self.value, levels) for k in (1, -1))
+        up, down = (
+            self._log_multiplier_with(name, size * math.exp(k * h), self.value, levels) for k in (1, -1)
+        )
         slope = next(filter(math.isfinite, ((up - down) / 2, up, -down)), math.nan) / h
-        return round(slope / self._steepness, 5) + 0.0
+        return round(slope / self._slope_at_root, 5) + 0.0
 
     def critical_value(self, name: str) -> float | None:
         """Return the nearest value of a parameter at which the periodic R0 is 1, or None.
@@ -389,13 +404,13 @@ class PeriodicR0:
         """
         size = self._numerics.parameters[name]
         levels = self._enough_levels
-        if np.ndim(size) or not self._numerics.rests_on(name):
+        if np.ndim(size) or not self._numerics.depends_on(name):
             return None
         if size and self.value and not self.elasticity(name):
             return None
 
         def curve(count: int) -> Callable[[float], float]:
-            return lambda x: 1 + math.asinh(max(self._growth_with(name, x, 1.0, count), -1e6))
+            return lambda x: 1 + math.asinh(max(self._log_multiplier_with(name, x, 1.0, count), -1e6))
 
         item = self._numerics.runner.program.graph.parameters[name]
         reach = max((abs(x) for x in item.bounds or () if math.isfinite(x)), default=0.0)
@@ -414,41 +429,43 @@ class PeriodicR0:
         return None
 
     @cached_property
-    def responses(self) -> dict[str, tuple[float, float | None]]:
+    def sensitivities(self) -> dict[str, tuple[float, float | None]]:
         """Return the elasticity and the critical value of each parameter, as far as the budget goes."""
         names = list(self._numerics.parameters)
-        found: dict[str, tuple[float, float | None]] = {}
+        by_name: dict[str, tuple[float, float | None]] = {}
         for name in names:
             if self._budget.is_spent:
-                count = len(names) - len(found)
+                count = len(names) - len(by_name)
                 omitted = f"the response of the periodic R0 to {count} parameters, from `{name}` on"
                 self.cut_short[omitted] = None
                 break
-            found[name] = self.elasticity(name), self.critical_value(name)
-        return found
+            by_name[name] = self.elasticity(name), self.critical_value(name)
+        return by_name
 
 
-def _growth(cells: PeriodGrid, divisor: float, is_discrete: bool) -> float:
+def _log_multiplier_on(grid: PeriodGrid, divisor: float, is_discrete: bool) -> float:
     """Return the logarithm of the monodromy matrix's spectral radius on one grid, with F / `divisor`.
 
     Each strain is taken by itself, lest the weaker be lost in rounding.
     """
-    linked = (cells.new != 0).any(axis=0) | (cells.transfers != 0).any(axis=0)
-    linked = np.any([linked, *(pulse != 0 for pulse in cells.pulses.values())], axis=0)
-    blocks = (np.ix_(group, group) for group in coupled(linked))
-    exponents = cells.widths[:, None, None] * (cells.new / divisor - cells.transfers)
+    linked = (grid.new != 0).any(axis=0) | (grid.transfers != 0).any(axis=0)
+    linked = np.any([linked, *(pulse != 0 for pulse in grid.pulses.values())], axis=0)
+    blocks = (np.ix_(group, group) for group in irreducible_blocks(linked))
+    exponents = grid.widths[:, None, None] * (grid.new / divisor - grid.transfers)
     return max(
         (
-            _log_radius(exponents[:, i, j], {k: x[i, j] for k, x in cells.pulses.items()}, is_discrete)
+            _log_spectral_radius(
+                exponents[:, i, j], {k: x[i, j] for k, x in grid.pulses.items()}, is_discrete
+            )
             for i, j in blocks
-            if cells.new[:, i, j].any()
+            if grid.new[:, i, j].any()
         ),
         default=-math.inf,
     )
 
 
 @np.errstate(all="ignore")
-def _log_radius(exponents: Vector, pulses: dict[int, Vector], is_discrete: bool) -> float:
+def _log_spectral_radius(exponents: Vector, pulses: dict[int, Vector], is_discrete: bool) -> float:
     """Return the logarithm of the spectral radius of the product of the cells' propagators.
 
     Each is the exponential of its entry of `exponents`, or in discrete time the identity plus that. They are
@@ -456,23 +473,23 @@ def _log_radius(exponents: Vector, pulses: dict[int, Vector], is_discrete: bool)
     """
     from scipy.linalg import expm
 
-    unit = np.eye(exponents.shape[1])
-    total = 0.0
+    identity = np.eye(exponents.shape[1])
+    log_scale = 0.0
     if is_discrete:
-        factors = unit + exponents
+        propagators = identity + exponents
     else:
         shifts = np.linalg.eigvals(exponents).real.max(axis=1)
-        factors = expm(exponents - shifts[:, None, None] * unit)
-        total = shifts.sum()
+        propagators = expm(exponents - shifts[:, None, None] * identity)
+        log_scale = shifts.sum()
     for cell, pulse in pulses.items():
-        factors[cell] = pulse @ factors[cell]
-    while len(factors) > 1:
-        sizes = np.maximum(np.abs(factors).max(axis=(1, 2)), 1e-300)
-        factors = factors / sizes[:, None, None]
-        total += np.log(sizes).sum()
-        paired = len(factors) // 2 * 2
-        factors = np.concatenate([factors[1::2] @ factors[:paired:2], factors[paired:]])
-    return float(total + np.log(spectral_radius(factors[0])))
+        propagators[cell] = pulse @ propagators[cell]
+    while len(propagators) > 1:
+        sizes = np.maximum(np.abs(propagators).max(axis=(1, 2)), 1e-300)
+        propagators = propagators / sizes[:, None, None]
+        log_scale += np.log(sizes).sum()
+        paired = len(propagators) // 2 * 2
+        propagators = np.concatenate([propagators[1::2] @ propagators[:paired:2], propagators[paired:]])
+    return float(log_scale + np.log(spectral_radius(propagators[0])))
 
 
 def _period_hint() -> str:

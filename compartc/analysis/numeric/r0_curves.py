@@ -12,8 +12,8 @@ from compartc.language import expressions as ex
 Curve = Callable[[float], float]
 
 # Where to look for R0 = 1, as powers of 2 away from the present value. A formula is cheap to try.
-_FINE = (*(k / 4 for k in range(1, 17)), *range(5, 41))
-_COARSE = (0.5, 1, 2, 4, 8, 16, 30)
+_FINE_POWERS = (*(k / 4 for k in range(1, 17)), *range(5, 41))
+_COARSE_POWERS = (0.5, 1, 2, 4, 8, 16, 30)
 
 
 class R0Curves:
@@ -40,46 +40,50 @@ class R0Curves:
     def _by_formula(self, name: str, formula: ex.Expr) -> Curve:
         def curve(value: float) -> float:
             self._work += self.numerics.cost / 4
-            return self.numerics.frozen.holding({name: value}).point(formula)
+            return self.numerics.frozen.with_held_parameters({name: value}).point(formula)
 
         return curve
 
     def elasticity(self, name: str, is_rough: bool = False) -> float:
         """Return (p / R0) dR0/dp, where all strata of an array rise by the same share.
 
-        It is by differences of fourth order; or if it `is_rough`, of second order, at half the cost. It is
-        NaN where R0 jumps at this very value, as when a delay reaches back exactly to an event.
+        It is by central differences of fourth order; or if it `is_rough`, of second order, at half the cost.
+        It is NaN where R0 jumps at this very value, as when a delay reaches back exactly to an event.
         """
-        value, r0 = self.numerics.frozen.parameters[name], self.numerics.r0
-        if not r0 or not np.any(value) or not self.numerics.rests_on(name):
+        value = self.numerics.frozen.parameters[name]
+        r0 = self.numerics.r0
+        if not r0 or not np.any(value) or not self.numerics.depends_on(name):
             return 0.0
         curve = self._by_formula(name, self._formula) if self._formula else self._by_module(name)
 
-        def sides(h: float) -> tuple[float, float]:
+        def relative_r0(h: float) -> tuple[float, float]:
             return curve(value * (1 + h)) / r0, curve(value * (1 - h)) / r0
 
-        # The step shrinks near a jump, or an edge such as 1 - p = 0; on the edge itself one side has to do.
+        # The step shrinks until R0 looks smooth across it: it may be near a jump, or an edge such as p = 1.
+        is_smooth = False
         for h in (1e-4, 1e-7) if is_rough else (1e-3, 1e-5, 1e-7):
-            up, down = sides(h)
-            near = (up - down) / (2 * h)
+            up, down = relative_r0(h)
+            central = (up - down) / (2 * h)
             if is_rough:
-                if not abs(up - 2 + down) > 0.1 * abs(up - down) + 1e-9:
+                # One side that is NaN passes this test. The other side then has to do.
+                is_smooth = not abs(up - 2 + down) > 0.1 * abs(up - down) + 1e-9
+                if is_smooth:
                     break
             else:
-                far_up, far_down = sides(2 * h)
-                far = (far_up - far_down) / (4 * h)
-                if abs(near - far) <= 1e-4 * abs(near) + 1e-12 / h:
-                    return _without_noise((4 * near - far) / 3, h)
-        else:
+                far_up, far_down = relative_r0(2 * h)
+                wider = (far_up - far_down) / (4 * h)
+                if abs(central - wider) <= 1e-4 * abs(central) + 1e-12 / h:
+                    return _without_noise((4 * central - wider) / 3, h)  # Richardson extrapolation
+        if not is_smooth:
             # Across a corner the gap shrinks with the step. Across a jump it stays.
-            nearer_up, nearer_down = sides(h / 100)
+            nearer_up, nearer_down = relative_r0(h / 100)
             if abs(nearer_up - nearer_down) > 0.5 * abs(up - down) + 1e-9:
                 return math.nan
-        slopes = [(up - 1) / h, (1 - down) / h]
+        one_sided = [(up - 1) / h, (1 - down) / h]
         if is_rough:
-            slopes.insert(0, near)
-        slope = next(filter(math.isfinite, slopes), math.nan)
-        return round(slope, 6) + 0.0 if is_rough else slope
+            slope = next(filter(math.isfinite, [central, *one_sided]), math.nan)
+            return round(slope, 6) + 0.0
+        return next(filter(math.isfinite, one_sided), math.nan)
 
     def critical_value(self, name: str, strain: list[int] | None = None) -> float | None:
         """Return the nearest value of the parameter at which R0 is 1, or None.
@@ -88,10 +92,10 @@ class R0Curves:
         own reproduction number that is 1.
         """
         self._work = 0.0
-        found = self._search(name, strain) if self.numerics.rests_on(name) else None
+        critical = self._search(name, strain) if self.numerics.depends_on(name) else None
         if not strain:
             self.work_for[name] = self._work
-        return found
+        return critical
 
     def _search(self, name: str, strain: list[int] | None) -> float | None:
         """Return the critical value: from the formula where that settles it, or else from the module."""
@@ -99,16 +103,19 @@ class R0Curves:
 
         def is_critical(value: float) -> bool:
             moved = self.numerics.with_parameter(name, value)
-            return abs(moved.r0_or_nan(strain) - 1) < 1e-7 and moved.negatives <= self.numerics.negatives
+            return (
+                abs(moved.r0_or_nan(strain) - 1) < 1e-7
+                and moved.negative_parts <= self.numerics.negative_parts
+            )
 
         if self._formula and not strain:
-            roots = list(crossings(self._by_formula(name, self._formula), self._value(name), _FINE))
+            roots = list(crossings(self._by_formula(name, self._formula), self._value(name), _FINE_POWERS))
             # The formula holds only on this side of each condition, and of any change of equilibrium.
             if (root := next(filter(is_critical, roots), None)) is not None:
                 return root
             if not (roots or self._has_conditions() or not self._value(name)):
                 return None
-        return next(filter(is_critical, crossings(by_module, self._value(name), _COARSE)), None)
+        return next(filter(is_critical, crossings(by_module, self._value(name), _COARSE_POWERS)), None)
 
     def _value(self, name: str) -> float:
         return self.numerics.frozen.parameters[name]
@@ -142,32 +149,32 @@ def crossings(curve: Curve, value: float, powers: tuple[float, ...]) -> Iterator
     last: dict[int, tuple[float, float]] = dict.fromkeys(range(len(sides)), (value, present - 1))
     for step in range(max(map(len, sides))):
         for side in [side for side in last if step < len(sides[side])]:
-            before, was = last[side]
+            before, excess_before = last[side]
             here = sides[side][step]
-            now = curve(here) - 1
-            last[side] = here, now
-            if not math.isfinite(now):
+            excess = curve(here) - 1
+            last[side] = here, excess
+            if not math.isfinite(excess):
                 del last[side]
-                here, now = _edge(curve, before, was, here)
-            if was * now < 0 or (now == 0 and was != 0):
+                here, excess = _bisect_to_edge(curve, before, excess_before, here)
+            if excess_before * excess < 0 or (excess == 0 and excess_before != 0):
                 try:
                     yield brentq(lambda x: curve(x) - 1, before, here, xtol=1e-300, rtol=1e-14, disp=False)
                 except ValueError:  # undefined somewhere in between
                     continue
 
 
-def _edge(curve: Curve, inside: float, excess: float, outside: float) -> tuple[float, float]:
+def _bisect_to_edge(curve: Curve, inside: float, excess: float, outside: float) -> tuple[float, float]:
     """Bisect towards where the curve stops being defined, and return a point and its excess over 1.
 
     The point lies past a crossing, if one is found. `excess` is that at `inside`.
     """
     for _ in range(14):
         middle = (inside + outside) / 2
-        now = curve(middle) - 1
-        if not math.isfinite(now):
+        excess_at_middle = curve(middle) - 1
+        if not math.isfinite(excess_at_middle):
             outside = middle
-        elif now * excess <= 0:
-            return middle, now
+        elif excess_at_middle * excess <= 0:
+            return middle, excess_at_middle
         else:
             inside = middle
     return inside, excess

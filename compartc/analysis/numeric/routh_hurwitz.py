@@ -47,7 +47,7 @@ class CharacteristicFactor(NamedTuple):
         return polynomial_in(variable, [ex.ONE, *(self.formulas or rounded)])
 
 
-def factors_of(
+def characteristic_factors_of(
     spectrum: Spectrum, blocks: list[JacobianBlock], is_discrete: bool
 ) -> list[CharacteristicFactor]:
     """Return the factors of the Jacobian's characteristic polynomial, block by block.
@@ -63,7 +63,8 @@ def factors_of(
             candidates.append((np.linalg.eigvals(spectrum.matrix[np.ix_(members, members)]), None))
     # The values of the parameters may conserve a total that the formulas do not.
     tolerance = 1e-11 * np.abs(spectrum.matrix - neutral_root * np.eye(len(spectrum.matrix))).max()
-    factors, n_neutral_left = [], spectrum.neutral
+    factors = []
+    n_neutral_left = spectrum.n_neutral
     for roots, terms in candidates:
         formulas = [formula for formula, _ in terms] if terms else None
         roots = roots[np.argsort(np.abs(roots - neutral_root))]
@@ -112,24 +113,28 @@ def stability_conditions(
     if is_discrete:
         if degree > 2:  # those of a short step crowd near 1, where the coefficients would lose them
             return [StabilityCondition("all roots lie inside the unit circle", bool(np.abs(roots).max() < 1))]
-        found = [StabilityCondition(f"|a{degree}| < 1", abs(a[-1]) < 1)]
+        conditions = [StabilityCondition(f"|a{degree}| < 1", abs(a[-1]) < 1)]
         if degree == 2:
-            found.append(StabilityCondition("|a1| < 1 + a2", abs(a[1]) < 1 + a[2]))
-        return found
+            conditions.append(StabilityCondition("|a1| < 1 + a2", abs(a[1]) < 1 + a[2]))
+        return conditions
     if degree > _LARGEST_HURWITZ:
         return []
-    found = [StabilityCondition(f"a{k} > 0", a[k] > 0) for k in range(1, degree + 1)]
+    conditions = [StabilityCondition(f"a{k} > 0", a[k] > 0) for k in range(1, degree + 1)]
     if degree == 3:
-        return [*found, StabilityCondition("a1 * a2 > a3", a[1] * a[2] > a[3])]
+        return [*conditions, StabilityCondition("a1 * a2 > a3", a[1] * a[2] > a[3])]
     if degree == 4:
-        return [*found, StabilityCondition("a1 * a2 * a3 > a3^2 + a1^2 * a4", _hurwitz(a, 3))]
+        return [
+            *conditions,
+            StabilityCondition("a1 * a2 * a3 > a3^2 + a1^2 * a4", _is_hurwitz_minor_positive(a, 3)),
+        ]
     # With positive coefficients, every other determinant is enough (Liénard and Chipart).
-    return found + [
-        StabilityCondition(f"Hurwitz determinant {k} > 0", _hurwitz(a, k)) for k in range(degree - 1, 1, -2)
+    return conditions + [
+        StabilityCondition(f"Hurwitz determinant {k} > 0", _is_hurwitz_minor_positive(a, k))
+        for k in range(degree - 1, 1, -2)
     ]
 
 
-def _hurwitz(a: list[float], order: int) -> bool:
+def _is_hurwitz_minor_positive(a: list[float], order: int) -> bool:
     """Return whether the Hurwitz determinant of this order is positive, in exact arithmetic."""
     exact = [flint.fmpq(*Fraction(value).as_integer_ratio()) for value in a]
     indices = [[2 * j + 1 - i for j in range(order)] for i in range(order)]

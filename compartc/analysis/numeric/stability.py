@@ -6,88 +6,88 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.analysis.numeric.characteristic_roots import characteristic_roots, slopes_at
+from compartc.analysis.numeric.characteristic_roots import characteristic_roots, jacobians_by_lag
 from compartc.analysis.numeric.model import NumericModel
 from compartc.model.graph import Clock
 from compartc.simulate.trajectory import Vector
 
 
 class Spectrum(NamedTuple):
-    """The Jacobian `matrix` at an equilibrium, its eigenvalues, and what they say of stability.
+    """The Jacobian at an equilibrium, its eigenvalues, and what they say of stability.
 
-    For a discrete model, the matrix and eigenvalues are those of one step. `neutral` counts the eigenvalues
-    that only shift a conserved total. `growth_rates` has one for each of `eigenvalues`, per unit of time.
+    For a discrete model, the matrix and the eigenvalues are those of one step.
     """
 
     matrix: Vector
-    # The leading one first, and without those that only shift a conserved total.
+    # The leading one first, and without the neutral ones. With delays, the rightmost characteristic roots.
     eigenvalues: NDArray[np.complex128]
-    neutral: int
+    # How many eigenvalues only shift a conserved total. They are 0, or 1 in discrete time.
+    n_neutral: int
+    # The rate at which each eigenvalue's mode grows, per unit of time.
     growth_rates: Vector
     is_stable: bool
-    # How many eigenvalues grow by more than rounding.
-    unstable: int
+    # How many modes grow by more than rounding.
+    n_unstable: int
     # Why `matrix` does not decide: "delayed" for characteristic roots, or "jump" if a rate jumps here.
     kind: str = ""
 
 
 def spectrum(numerics: NumericModel, state: Vector, is_disease_free: bool = False) -> Spectrum:
     """Return the spectrum at an equilibrium. With delays, it holds the rightmost characteristic roots."""
-    matrix = numerics.jacobian(state)
-    clock = numerics.graph.clock
-    rates = np.linalg.eigvals(matrix).astype(complex)
-    fastest = np.abs(rates).max()
+    jacobian = numerics.jacobian(state)
+    roots = np.linalg.eigvals(jacobian).astype(complex)
+    rounding = 1e-13 * np.abs(roots).max()
     kind = ""
     is_pushed = False  # whether a jump drives an infected state away from 0
-    at_rest = matrix
-    is_fixed_stay = np.zeros(len(matrix), bool)
+    steady_jacobian = jacobian  # the response to a change that has lasted for longer than any delay
+    is_fixed_stay = np.zeros(len(jacobian), bool)
     if numerics.has_delays:
         kind = "delayed"
-        slopes = slopes_at(numerics, state)
-        # Whoever is put in a compartment with a fixed stay, other than by its inflow, stays there.
-        at_rest = np.sum(list(slopes.values()), axis=0)
-        sizes = sum(map(np.abs, slopes.values()))
-        is_fixed_stay = (np.abs(at_rest) <= 1e-13 * sizes).all(axis=1) & matrix.any(axis=1)
-        rates = characteristic_roots(numerics, slopes)
-    elif is_disease_free and (jumps := numerics.jumps):
+        by_lag = jacobians_by_lag(numerics, state)
+        steady_jacobian = np.sum(list(by_lag.values()), axis=0)
+        # A stay of fixed length has x' = f(t) - f(t - tau), so its row cancels when summed over the lags.
+        sizes = sum(map(np.abs, by_lag.values()))
+        is_fixed_stay = (np.abs(steady_jacobian) <= 1e-13 * sizes).all(axis=1) & jacobian.any(axis=1)
+        roots = characteristic_roots(numerics, by_lag)
+    elif is_disease_free and numerics.jumps:
         kind = "jump"
-        rates = np.linalg.eigvals(held_at_zero(matrix, jumps)).astype(complex)
-        is_pushed = any(jump[k] > 0 for k, jump in jumps.items())
+        roots = np.linalg.eigvals(held_at_zero(jacobian, numerics.jumps)).astype(complex)
+        is_pushed = any(jump[k] > 0 for k, jump in numerics.jumps.items())
+
+    # Each conserved total has a neutral root. So has each fixed stay, which keeps whoever is put in it.
     if is_disease_free:  # a closed population rests with any number recovered
-        healthy = np.delete(np.delete(at_rest, numerics.infected, 0), numerics.infected, 1)
-        neutral = int(
-            (np.abs(np.linalg.eigvals(healthy)) <= 1e-13 * fastest).sum()
-            + is_fixed_stay[numerics.infected].sum()
-        )
+        uninfected = np.delete(np.delete(steady_jacobian, numerics.infected, 0), numerics.infected, 1)
+        n_neutral = int((np.abs(np.linalg.eigvals(uninfected)) <= rounding).sum())
+        n_neutral += int(is_fixed_stay[numerics.infected].sum())
     elif is_fixed_stay.any():
-        neutral = int(
-            np.linalg.matrix_rank(
-                np.vstack([numerics.conservation_laws, np.eye(len(matrix))[is_fixed_stay]]), 1e-9
-            )
-        )
+        conserved = np.vstack([numerics.conservation_laws, np.eye(len(jacobian))[is_fixed_stay]])
+        n_neutral = int(np.linalg.matrix_rank(conserved, 1e-9))
     else:
-        neutral = len(numerics.conservation_laws)
-    rates = rates[np.argsort(np.abs(rates))[neutral:]]
-    eigenvalues, growth = rates, rates.real
+        n_neutral = len(numerics.conservation_laws)
+    roots = roots[np.argsort(np.abs(roots))[n_neutral:]]
+
+    clock = numerics.graph.clock
     if clock.discrete:
-        matrix = np.eye(len(matrix)) + clock.step * matrix
-        eigenvalues = 1 + clock.step * rates
+        jacobian = np.eye(len(jacobian)) + clock.step * jacobian
+        eigenvalues = 1 + clock.step * roots
         with np.errstate(divide="ignore"):
-            growth = np.log(np.abs(eigenvalues)) / clock.step
-    leading = float(growth.max(initial=-np.inf))
-    order = np.lexsort((-eigenvalues.imag, -growth))
+            growth_rates = np.log(np.abs(eigenvalues)) / clock.step
+    else:
+        eigenvalues = roots
+        growth_rates = roots.real
+    order = np.lexsort((-eigenvalues.imag, -growth_rates))
     return Spectrum(
-        matrix,
-        eigenvalues[order],
-        neutral,
-        growth[order],
-        bool(leading < -1e-13 * fastest) and not is_pushed,
-        int((growth > 1e-13 * fastest).sum()),
-        kind,
+        matrix=jacobian,
+        eigenvalues=eigenvalues[order],
+        n_neutral=n_neutral,
+        growth_rates=growth_rates[order],
+        is_stable=bool(growth_rates.max(initial=-np.inf) < -rounding) and not is_pushed,
+        n_unstable=int((growth_rates > rounding).sum()),
+        kind=kind,
     )
 
 
-def period_of(eigenvalue: complex, clock: Clock) -> float | None:
+def oscillation_period(eigenvalue: complex, clock: Clock) -> float | None:
     """Return the period of the oscillation that an eigenvalue stands for, or None if there is none."""
     frequency = abs(np.angle(eigenvalue) / clock.step if clock.discrete else eigenvalue.imag)
     return 2 * math.pi / frequency if frequency else None

@@ -74,8 +74,8 @@ def summarise(ensemble: Ensemble, texts: Sequence[str], where: Workers) -> Ensem
     )
 
 
-def _is_qualified(failure: CompartcError | None) -> bool:
-    """Return whether a summary's doubts are of use: it has a value, or they say why that is withheld."""
+def _has_useful_warnings(failure: CompartcError | None) -> bool:
+    """Return whether a summary's warnings are of use: it has a value, or they say why that is withheld."""
     return failure is None or failure.diagnostics[0].code == "E309"
 
 
@@ -108,7 +108,7 @@ class SummariesJob:
         self.formulas = (
             texts if isinstance(texts, dict) else {text: read_measure(graph, text) for text in texts}
         )
-        self._misread = misread_indices(graph, self.formulas.values())
+        self._index_warnings = misread_indices(graph, self.formulas.values())
         summaries = graph.summaries(*self.formulas.values())
         of_run = list(filter(is_of_run, summaries))
         if len(of_run) < len(summaries):  # the others are of the analysis, which rests on R0
@@ -118,26 +118,26 @@ class SummariesJob:
         # Summaries of R0 or Rt in a deterministic run, which is repeated at ever closer times.
         self._sampled = [x for x in of_run if is_sampled(graph, x) and not options.jumps]
         # Summaries that one run of the whole batch gives.
-        self._in_run = [x for x in of_run if x not in self._sampled]
+        self._of_batch_run = [x for x in of_run if x not in self._sampled]
         # All the others: the sampled ones, and those of the analysis.
-        self._separate = [x for x in summaries if x not in self._in_run]
+        self._by_member = [x for x in summaries if x not in self._of_batch_run]
         self._refuse_idle_options(of_run)
         self.end = np.array(end_and_step(runner.outline, options.until, options.step)[:1])
         self._rows: RowsJob | None = None
         if of_run:
-            has_rows = any(needs_rows(graph, x) for x in self._in_run)
+            has_rows = any(needs_rows(graph, x) for x in self._of_batch_run)
             run_options = options if has_rows else options._replace(times=self.end, until=None, step=None)
-            if has_rows and not any(has_incidence(graph, x.operands[0]) for x in self._in_run):
+            if has_rows and not any(has_incidence(graph, x.operands[0]) for x in self._of_batch_run):
                 times = np.linspace(graph.clock.start, self.end[0], _STOCHASTIC_SAMPLES)
                 run_options = options._replace(times=times, until=None, step=None)
-            self._rows = RowsJob(measuring(runner, self._in_run), run_options)
+            self._rows = RowsJob(measuring(runner, self._of_batch_run), run_options)
         outline = runner.outline
         if self._rows:
             self.width = self._rows.width
         else:
             self.width = outline.state_size**2 + outline.size(outline.parameters)
         self.is_parallel = bool(self._rows and self._rows.is_parallel) and all(
-            x.kind == "R0" for x in self._separate
+            x.kind == "R0" for x in self._by_member
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -173,7 +173,7 @@ class SummariesJob:
         if (
             self._at is not None
             and len(of_run) == len(graph.summaries(*self.formulas.values()))
-            and not self._free_names()
+            and not self._names_outside_summaries()
         ):
             raise error(
                 "E505",
@@ -181,19 +181,19 @@ class SummariesJob:
                 "leave it out; `value(I, 30)` reads a run at a time",
             )
 
-    def _free_names(self) -> set[str]:
+    def _names_outside_summaries(self) -> set[str]:
         """Return the names that the measures read outside summaries, also through lets."""
-        found: set[str] = set()
+        names: set[str] = set()
         pending = list(self.formulas.values())
         while pending:
             node = pending.pop()
-            if isinstance(node, ex.Name) and node.name not in found:
-                found.add(node.name)
+            if isinstance(node, ex.Name) and node.name not in names:
+                names.add(node.name)
                 if node.name in self.graph.lets:
                     pending.append(self.graph.lets[node.name].value)
             elif isinstance(node, ex.Operation) and not isinstance(node, ex.Summary):
                 pending += node.operands
-        return found
+        return names
 
     def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult:
         """Return the task's batch, with NaN where a member has no value. `halt[0]` asks it to stop."""
@@ -203,25 +203,25 @@ class SummariesJob:
             batch = TaskResult(task.first, {}, np.zeros(task.size, np.int8), {}, {})
         if halt[0]:
             return batch
-        for warning in self._misread:
+        for warning in self._index_warnings:
             batch.doubt(warning, slice(None))
-        found: SummaryValues = {}
+        by_summary: SummaryValues = {}
         p, y0 = self._parameters(task)
         evaluator = EnsembleEvaluator(
-            self.graph, task.size, self.time, lambda x: part_of(self.runner.outline, x, p), found
+            self.graph, task.size, self.time, lambda x: part_of(self.runner.outline, x, p), by_summary
         )
         if self._rows:
-            found |= self._values_from_run(self._rows, batch, evaluator)
+            by_summary |= self._values_from_run(self._rows, batch, evaluator)
         has_failed = batch.outcomes == FAILED
-        for summary in self._separate:
-            found[summary] = np.full(task.size, np.nan)
+        for summary in self._by_member:
+            by_summary[summary] = np.full(task.size, np.nan)
             if summary.kind == "R0" and not has_late_changes(self.graph):
-                found[summary], warnings = r0_of_members(self.runner, self.time, p, y0)
+                by_summary[summary], warnings = r0_of_members(self.runner, self.time, p, y0)
                 for warning, members in warnings:
                     batch.doubt(warning, members)
-                for doubt in changes_missed_at(self.graph, task.values, self.time).warnings:
-                    batch.doubt(doubt, slice(None))
-        reasons = self._fill_in_by_member(task, batch, found, halt)
+                for warning in changes_missed_at(self.graph, task.values, self.time).warnings:
+                    batch.doubt(warning, slice(None))
+        reasons = self._fill_in_by_member(task, batch, by_summary, halt)
         columns = {
             text: np.where(has_failed, np.nan, evaluator.values(x)) for text, x in self.formulas.items()
         }
@@ -229,7 +229,7 @@ class SummariesJob:
             missing = np.isnan(columns[text]) & ~has_failed
             if missing.any():
                 k = int(missing.argmax())
-                lacking = next((x for x in self.graph.summaries(formula) if np.isnan(found[x][k])), None)
+                lacking = next((x for x in self.graph.summaries(formula) if np.isnan(by_summary[x][k])), None)
                 failure = reasons.get((lacking, k)) or unreached(lacking)
                 batch.faults[text] = (task.first + k, failure.diagnostics[0])
         return batch._replace(columns=columns)
@@ -241,12 +241,14 @@ class SummariesJob:
         """
         graph, runner = self.graph, self.runner
         if not (
-            self._free_names()
-            or self._separate
-            or any(x.kind == "value" and needs_rows(graph, x) for x in self._in_run)
+            self._names_outside_summaries()
+            or self._by_member
+            or any(x.kind == "value" and needs_rows(graph, x) for x in self._of_batch_run)
         ):
             return np.empty((task.size, 0)), np.empty((task.size, 0))
-        module = runner.program.compiled("numpy", analysed=any(x.kind == "R0" for x in self._separate)).module
+        module = runner.program.compiled(
+            "numpy", analysed=any(x.kind == "R0" for x in self._by_member)
+        ).module
         p, y0 = runner.start(module, task.values, task.size)
         values = frozen_at(task.values, self.time)
         if values is not task.values:
@@ -265,42 +267,47 @@ class SummariesJob:
         self, job: RowsJob, batch: TaskResult, evaluator: EnsembleEvaluator
     ) -> SummaryValues:
         """Return each member's value of the summaries that the run gives, with NaN for none."""
-        if len(job.times) == 1 and self._in_run:  # the members then stand in for the times
+        if len(job.times) == 1 and self._of_batch_run:  # the members then stand in for the times
             rows, p, _ = batch.columns.values()
-            if not any(needs_rows(self.graph, x) for x in self._in_run):
+            if not any(needs_rows(self.graph, x) for x in self._of_batch_run):
                 outputs = job.model.outputs(job.times, rows[:, -1].T, p.T, {})
                 finals = (np.broadcast_to(np.ravel(output), len(rows)) for output in outputs)
-                return {x: np.where(v == UNSET, np.nan, v) for x, v in zip(self._in_run, finals, strict=True)}
-        found = {}
-        for summary, rows in zip(self._in_run, job.outputs(batch).values(), strict=True):
+                return {
+                    x: np.where(v == UNSET, np.nan, v)
+                    for x, v in zip(self._of_batch_run, finals, strict=True)
+                }
+        by_summary = {}
+        for summary, rows in zip(self._of_batch_run, job.outputs(batch).values(), strict=True):
             values = rows[:, -1]
             if needs_rows(self.graph, summary):
                 time = evaluator.values(summary.operands[1]) if summary.kind == "value" else None
                 values = from_rows(self.graph, summary, job.times, rows, time)
-            found[summary] = np.where(values == UNSET, np.nan, values)
-        return found
+            by_summary[summary] = np.where(values == UNSET, np.nan, values)
+        return by_summary
 
     def _fill_in_by_member(
-        self, task: Task, batch: TaskResult, found: SummaryValues, halt: Any
+        self, task: Task, batch: TaskResult, by_summary: SummaryValues, halt: Any
     ) -> dict[tuple[ex.Summary | None, int], CompartcError]:
-        """Evaluate the summaries that are still NaN in `found`, one member at a time.
+        """Evaluate the summaries that are still NaN in `by_summary`, one member at a time.
 
         Return the error for each summary and member that is left without a value.
         """
         reasons: dict[tuple[ex.Summary | None, int], CompartcError] = {}
-        is_open = np.any([np.isnan(found[x]) for x in self._separate], axis=0) & (batch.outcomes != FAILED)
+        is_open = np.any([np.isnan(by_summary[x]) for x in self._by_member], axis=0) & (
+            batch.outcomes != FAILED
+        )
         for k in np.flatnonzero(is_open).tolist():
             given = some_members(self.runner.outline, task.values, k)
-            measurer = SummaryEvaluator(self.runner, given, self.time, self._sampled, self.options)
+            evaluator = SummaryEvaluator(self.runner, given, self.time, self._sampled, self.options)
             if not halt[0]:
-                for summary in self._separate:
+                for summary in self._by_member:
                     try:
-                        found[summary][k] = measurer(summary)
+                        by_summary[summary][k] = evaluator(summary)
                     except CompartcError as failure:
                         reasons[summary, k] = failure
-            for doubt in measurer.warnings(
-                *(x for x in self._separate if _is_qualified(reasons.get((x, k))))
+            for warning in evaluator.warnings(
+                *(x for x in self._by_member if _has_useful_warnings(reasons.get((x, k))))
             ):
-                if doubt.code not in OF_OUTCOMES:
-                    batch.doubt(doubt, k)
+                if warning.code not in OF_OUTCOMES:
+                    batch.doubt(warning, k)
         return reasons

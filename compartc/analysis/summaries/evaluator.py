@@ -179,16 +179,16 @@ class SummaryEvaluator:
         end = np.array(end_and_step(runner.outline, self._options.until, None)[:1])
         on_rows = [needs_rows(graph, x) and not is_sampled(graph, x) for x in self._of_run]
         run = self._rows(runner, None if any(on_rows) else end)
-        found = {}
+        values = {}
         for k, (summary, column) in enumerate(zip(self._of_run, run.outputs, strict=True)):
             time = self.point(summary.operands[1]) if summary.kind == "value" else None
             if on_rows[k]:
-                found[summary] = float(from_rows(graph, summary, run.t, column[None], time)[0])
+                values[summary] = float(from_rows(graph, summary, run.t, column[None], time)[0])
             elif is_sampled(graph, summary) and summary.kind != "final":
-                found[summary] = self._sampled(summary, runner, k, time, end[0])
+                values[summary] = self._sampled(summary, runner, k, time, end[0])
             else:
-                found[summary] = float(column[-1])
-        return found
+                values[summary] = float(column[-1])
+        return values
 
     def _sampled(self, summary: ex.Summary, runner: Runner, k: int, time: float | None, end: float) -> float:
         """Return a summary of R0 or Rt, the runner's output `k`, by sampling it in repeated runs."""

@@ -16,7 +16,7 @@ from compartc.analysis.model_analysis import ModelAnalysis, Part, Strain
 from compartc.analysis.numeric.growth_rates import R0_RESULT
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.analysis.outbreak import NoOutbreak
-from compartc.analysis.sensitivity import critical_value_of
+from compartc.analysis.sensitivity import critical_value_label
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -121,24 +121,27 @@ class AnalysisSummaries:
 
     def _size_in(self, state: Vector, summary: ex.Summary) -> float:
         """Return the size in `state` of the summary's subject: one stratum, or the total of all."""
-        numerics, name = self._analysis.numerics, summary.subject or ""
+        numerics = self._analysis.numerics
+        name = summary.subject or ""
         if not summary.indices:
             return numerics.totals(state)[name]
         return numerics.named(state).get(stratum_name(self._graph, name, summary.indices, {}) or "", 0.0)
 
     def _critical_value(self, summary: ex.Summary) -> float:
         """Return the value of the summary's subject at which R0 is 1."""
-        name, checks = self._single_parameter(summary), self._analysis.checks
+        name = self._single_parameter(summary)
+        checks = self._analysis.checks
         critical = self._analysis.sensitivity.critical_value(name)
         if critical is not None:
             return critical
-        if checks.is_withheld(critical_value_of(name)):
-            raise checks.refusal(critical_value_of(name))
+        if checks.is_withheld(critical_value_label(name)):
+            raise checks.refusal(critical_value_label(name))
         raise self._no_value(summary, f"no value of `{name}` gives R0 = 1")
 
     def _periodic(self, summary: ex.Summary) -> float:
         """Return the periodic R0, an elasticity or a critical value. Without seasons, they are R0's."""
-        analysis, name = self._analysis, summary.subject or ""
+        analysis = self._analysis
+        name = summary.subject or ""
         periodic = analysis.periodic_with(self._period(summary))
         if summary.kind == "periodic_R0":
             return periodic.value
@@ -181,11 +184,12 @@ class AnalysisSummaries:
 
     def _special_point(self, summary: ex.Summary) -> float:
         """Return the subject's value at a fold or a Hopf point, or the period of the cycles there."""
-        analysis, name = self._analysis, self._single_parameter(summary)
+        analysis = self._analysis
+        name = self._single_parameter(summary)
         diagram = analysis.diagram_of(ThresholdBifurcation(analysis, name))
         kind, plural = ("fold", "folds") if summary.kind == "fold" else ("Hopf", "Hopf points")
-        points = [point for point in diagram.special if point.kind == kind]
-        if not diagram.is_whole:
+        points = [point for point in diagram.special_points if point.kind == kind]
+        if not diagram.has_all_branches:
             raise self._no_value(summary, "a branch of the diagram is withheld, so they cannot be counted")
         description = f"{plural} between {diagram.searched[0]:g} and {diagram.searched[1]:g}"
         if analysis.graph.parameters[name].bounds is None:
@@ -235,7 +239,9 @@ class AnalysisSummaries:
     def warnings(self, summary: ex.Summary) -> Iterator[Diagnostic]:
         """Yield the warnings that qualify a summary's value."""
         analysis, numerics = self._analysis, self._analysis.numerics
-        name, shown, time = summary.subject or "", show(summary), analysis.frozen.time
+        name = summary.subject or ""
+        shown = show(summary)
+        time = analysis.frozen.time
         if summary.kind.endswith("critical") and name in self._set_by_events:
             message = f"`{shown}` is a value for t = {time:g}, after an event has set `{name}`"
             yield Diagnostic("W305", message, "it is not the value to start with")
@@ -266,7 +272,8 @@ class AnalysisSummaries:
 
     def _warnings_of_numbering(self, summary: ex.Summary) -> Iterator[Diagnostic]:
         """Yield a warning if the endemic equilibrium that the summary takes may not be the one meant."""
-        analysis, shown = self._analysis, show(summary)
+        analysis = self._analysis
+        shown = show(summary)
         analysis.require(Part.ENDEMIC)
         count = len(analysis.endemic)
         if not summary.operands and count > 1:
@@ -315,10 +322,10 @@ class AnalysisSummaries:
         """
         number = self._point(operands[0]) if operands else 1
         if number not in range(1, len(items) + 1):
-            found = (
+            reason = (
                 f"of the {plural}, 1 was found" if len(items) == 1 else f"{len(items)} {plural} were found"
             )
-            raise self._no_value(summary, found, "they are counted from 1" if items else "")
+            raise self._no_value(summary, reason, "they are counted from 1" if items else "")
         return items[int(number) - 1]
 
 

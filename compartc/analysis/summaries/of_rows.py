@@ -15,7 +15,7 @@ from compartc.simulate.trajectory import Vector
 # The values of a summary's argument at ascending times.
 Curve = Callable[[Vector], Vector]
 
-_ZOOMS, _ZOOM_POINTS, _MOST_PEAKS = 5, 49, 8
+_GRID_REFINEMENTS, _GRID_POINTS, _MOST_PEAKS = 5, 49, 8
 _EVEN_POINTS, _REFINEMENTS, _MOST_REFINED = 251, 7, 200
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
@@ -30,7 +30,7 @@ def from_rows(graph: Graph, summary: ex.Summary, t: Vector, rows: Vector, time: 
     if summary.kind == "final":
         return rows[:, -1]
     if summary.kind == "integral" and has_incidence(graph, summary.operands[0]):
-        return (rows[:, 1:] * _widths(graph, summary, np.diff(t))).sum(axis=1)
+        return (rows[:, 1:] * _row_weights(graph, summary, np.diff(t))).sum(axis=1)
     if summary.kind == "integral":
         return (rows[:, :-1] * np.diff(t)).sum(axis=1)
     if summary.kind == "value":
@@ -45,7 +45,7 @@ def from_rows(graph: Graph, summary: ex.Summary, t: Vector, rows: Vector, time: 
     return np.where(np.isnan(rows).any(axis=1), np.nan, values)
 
 
-def _widths(graph: Graph, summary: ex.Summary, gaps: Vector) -> Any:
+def _row_weights(graph: Graph, summary: ex.Summary, gaps: Vector) -> Any:
     """Return the weights of the rows in an integral whose argument holds `incidence`.
 
     A row's incidence is an integral already, so it has the weight 1. Other values have the `gaps` between
@@ -78,10 +78,10 @@ def _widths(graph: Graph, summary: ex.Summary, gaps: Vector) -> Any:
 
     for name in filter(graph.lets.__contains__, graph.order):
         degrees[name] = degree(graph.lets[name].value)
-    found = degree(summary.operands[0])
-    if found == {1}:
+    term_degrees = degree(summary.operands[0])
+    if term_degrees == {1}:
         return 1.0
-    if 1 in found and not np.allclose(gaps, 1.0, rtol=1e-9):
+    if 1 in term_degrees and not np.allclose(gaps, 1.0, rtol=1e-9):
         message = "this integral mixes `incidence`, an amount for each row, with values at a time"
         hint = "take that term out, and write it as `final(cumulative(…))`"
         raise CompartcError(graph.fault("E307", summary.span, message, hint))
@@ -103,9 +103,9 @@ def from_curve(kind: str, curve: Curve, ends: Vector) -> float:
         return knots[0] if value or kind == "peak_time" else UNSET
     if kind == "integral":
         return _integral(curve, knots[:-1], knots[1:])
-    hair = 1e-12 * np.maximum(np.abs(knots), knots[-1] - knots[0])
+    epsilon = 1e-12 * np.maximum(np.abs(knots), knots[-1] - knots[0])
     midpoints = knots[:-1] + np.diff(knots) / 2
-    t = np.unique(np.clip([*knots, *(knots - hair), *(knots + hair), *midpoints], knots[0], knots[-1]))
+    t = np.unique(np.clip([*knots, *(knots - epsilon), *(knots + epsilon), *midpoints], knots[0], knots[-1]))
     values = curve(t)
     if np.isnan(values).any():
         return math.nan
@@ -125,11 +125,11 @@ def _first_time(curve: Curve, t: Vector, holds: Vector) -> float:
     """Return the first time at which the curve is not 0, or `UNSET`. `holds` is its values at `t`."""
     if not holds.any():
         return UNSET
-    for _ in range(_ZOOMS):
+    for _ in range(_GRID_REFINEMENTS):
         first = int(np.argmax(holds != 0))
         if not first or t[first] - t[first - 1] <= 2e-12 * abs(t[first]):
             break
-        t = np.linspace(t[first - 1], t[first], _ZOOM_POINTS)
+        t = np.linspace(t[first - 1], t[first], _GRID_POINTS)
         holds = curve(t)
     return float(t[np.argmax(holds != 0)])
 
@@ -145,18 +145,19 @@ def _peak(curve: Curve, t: Vector, values: Vector) -> tuple[float, float]:
     )
     maxima = np.flatnonzero(is_maximum)
     maxima = maxima[np.argsort(-values[maxima], kind="stable")[:_MOST_PEAKS]]
-    # The samples come in threes, a hair apart.
+    # The samples come in threes, on each side of a knot.
     low, high = t[np.maximum(maxima - 4, 0)], t[np.minimum(maxima + 4, len(t) - 1)]
-    best, heights = t[maxima], values[maxima]
+    best = t[maxima]
+    heights = values[maxima]
     rows = np.arange(len(maxima))
-    for _ in range(_ZOOMS - 1):
-        grid = np.linspace(low, high, _ZOOM_POINTS).T
-        found = _in_any_order(curve, grid)
-        top = found.argmax(axis=1)
-        is_higher = found[rows, top] > heights + 1e-15 * np.abs(heights)
+    for _ in range(_GRID_REFINEMENTS - 1):
+        grid = np.linspace(low, high, _GRID_POINTS).T
+        on_grid = _in_any_order(curve, grid)
+        top = on_grid.argmax(axis=1)
+        is_higher = on_grid[rows, top] > heights + 1e-15 * np.abs(heights)
         best = np.where(is_higher, grid[rows, top], best)
-        heights = np.where(is_higher, found[rows, top], heights)
-        low, high = grid[rows, np.maximum(top - 1, 0)], grid[rows, np.minimum(top + 1, _ZOOM_POINTS - 1)]
+        heights = np.where(is_higher, on_grid[rows, top], heights)
+        low, high = grid[rows, np.maximum(top - 1, 0)], grid[rows, np.minimum(top + 1, _GRID_POINTS - 1)]
     height = float(heights.max())
     level = height - 1e-13 * abs(height) if math.isfinite(height) else height
     return height, float(np.concatenate([best[heights >= level], t[values >= level]]).min())
@@ -167,9 +168,11 @@ def _integral(curve: Curve, low: Vector, high: Vector) -> float:
 
     An interval is cut up again where Simpson's rule disagrees with that.
     """
-    total, size = 0.0, 0.0
+    total = 0.0
+    size = 0.0
     for rounds_left in reversed(range(_REFINEMENTS)):
-        middle, half = (low + high) / 2, (high - low) / 2
+        middle = (low + high) / 2
+        half = (high - low) / 2
         values = _in_any_order(curve, middle + half * np.array([*_NODES, -1 + 1e-7, 1 - 1e-7])[:, None])
         gauss = half * (_WEIGHTS @ values[:3])
         simpson = half * (values[3] + 4 * values[1] + values[4]) / 3

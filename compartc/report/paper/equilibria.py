@@ -48,8 +48,8 @@ def _stability(writer: AnalysisWriter, point: EquilibriumAnalysis, subject: str)
     parts = [f"{subject} is locally {verdict}."]
     if roots:
         parts += [f" {which} there {'is' if is_single else 'are'} ", page.series(roots[:MOST_LISTED]), "."]
-    if point.spectrum.neutral:
-        neutral = f" A further {point.spectrum.neutral} at {int(is_discrete)} only shift a conserved total."
+    if point.spectrum.n_neutral:
+        neutral = f" A further {point.spectrum.n_neutral} at {int(is_discrete)} only shift a conserved total."
         parts.append(neutral.replace("1 at 0 only shift", "one at 0 only shifts"))
     page.say(*parts)
     writer.tell(passages.delays_and_jumps(point))

@@ -121,7 +121,7 @@ def _seasons(writer: AnalysisWriter) -> None:
                 page.math(page.typeset.number(elasticity, 4)),
                 "" if critical is None else page.math(critical),
             )
-            for x, (elasticity, critical) in threshold.responses.items()
+            for x, (elasticity, critical) in threshold.sensitivities.items()
             if abs(elasticity) > 0 or critical is not None
         )
         caption = page.text(

@@ -29,7 +29,7 @@ def plot_diagram(analysis: ModelAnalysis, ax: Axes | None) -> Axes:
     ax = ax or _axes(style.new_figure())
     diagram = analysis.diagram
     name = diagram.parameter
-    infected = analysis.numerics.within(analysis.numerics.cases)
+    infected = analysis.numerics.mask_of(analysis.numerics.cases)
     if analysis.is_dfe_stable is not None:
         _draw_curve(
             ax, [(x, 0.0, is_stable) for x, is_stable in diagram.disease_free if is_stable is not None]
@@ -44,7 +44,7 @@ def plot_diagram(analysis: ModelAnalysis, ax: Axes | None) -> Axes:
         for k, (c, s) in _STYLE_BY_STABILITY.items()
     ]
     for kind, marker in _MARKERS.items():
-        if points := [point for point in diagram.special if point.kind == kind]:
+        if points := [point for point in diagram.special_points if point.kind == kind]:
             places = [point.parameter for point in points], [point.state[infected].sum() for point in points]
             label = "Neimark–Sacker" if kind == "Hopf" and analysis.graph.clock.discrete else kind
             handles += ax.plot(*places, marker, color="black", markersize=5, label=label, zorder=3)
@@ -112,7 +112,7 @@ def _draw_cycles(ax: Axes, analysis: ModelAnalysis) -> list[LimitCycle]:
     """Draw the least and the greatest values of the cycles from each Hopf point. Return the cycles."""
     diagram = analysis.diagram
     drawn: list[LimitCycle] = []
-    for hopf in (point for point in diagram.special if point.kind == "Hopf"):
+    for hopf in (point for point in diagram.special_points if point.kind == "Hopf"):
         # Cycles that began at an earlier Hopf point may have ended at this one.
         if drawn and np.isclose(drawn[-1].parameter, hopf.parameter, rtol=1e-2, atol=0):
             continue

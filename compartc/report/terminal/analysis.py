@@ -15,7 +15,7 @@ from compartc.analysis.exact.factored import length, polynomial_in
 from compartc.analysis.formulas import LabelledMatrix
 from compartc.analysis.model_analysis import ModelAnalysis, Part
 from compartc.analysis.numeric.routh_hurwitz import EIGENVALUE, CharacteristicFactor
-from compartc.analysis.sensitivity import critical_value_of
+from compartc.analysis.sensitivity import critical_value_label
 from compartc.diagnostics import Diagnostic, printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -125,7 +125,7 @@ class AnalysisView(Prose):
         if periodic := self.analysis.periodic:
             table = new_table("", "elasticity", "it is 1 at", text_columns=(0,))
             for name, (elasticity, critical) in sorted(
-                periodic.responses.items(), key=lambda item: -abs(item[1][0])
+                periodic.sensitivities.items(), key=lambda item: -abs(item[1][0])
             ):
                 if math.isnan(elasticity):
                     strength = ""
@@ -143,7 +143,7 @@ class AnalysisView(Prose):
             return "not sought"
         critical = self.critical_values[name]
         if critical is None:
-            return "withheld" if self.analysis.checks.is_withheld(critical_value_of(name)) else "none"
+            return "withheld" if self.analysis.checks.is_withheld(critical_value_label(name)) else "none"
         return format_number(critical) + (
             "*" if self.analysis.sensitivity.is_out_of_range(name, critical) else ""
         )
@@ -314,7 +314,7 @@ class AnalysisView(Prose):
         if is_discrete:
             label += " of one step"
         self.line(f"{label}: ", ("; ".join(shown[:MOST_ROWS]) or "none") + more)
-        if neutral := point.spectrum.neutral:
+        if neutral := point.spectrum.n_neutral:
             cause = "a conserved total or a fixed stay" if kind == "delayed" else "a conserved total"
             self.line("", f"Left out: {neutral} at {int(is_discrete)}, from {cause}.")
         self.say(passages.delays_and_jumps(point))

@@ -32,7 +32,8 @@ def _net_inflows(expander: EnclosingExpander, group: list[str]) -> Iterator[tupl
 
 def non_negative(frozen: FrozenModel, budget: Budget, as_numbers: bool) -> Theorem:
     """Prove that no compartment falls while it is empty and the others are not negative."""
-    graph, enclosure = frozen.graph, EnclosingExpander(frozen, budget, as_numbers)
+    graph = frozen.graph
+    enclosure = EnclosingExpander(frozen, budget, as_numbers)
     for name in graph.compartments:
         expander = EnclosingExpander(frozen, budget, as_numbers, empty=name)
         gains = list(_net_inflows(expander, [name]))
@@ -68,13 +69,16 @@ def non_negative(frozen: FrozenModel, budget: Budget, as_numbers: bool) -> Theor
 
 def bounded(frozen: FrozenModel, budget: Budget, as_numbers: bool) -> Theorem:
     """Prove, pool by pool, that each total N never grows or obeys N' <= gain - loss * N."""
-    expander, graph = EnclosingExpander(frozen, budget, as_numbers), frozen.graph
-    pending, argument = pools(graph, frozen.infection.active), Passage()
+    expander = EnclosingExpander(frozen, budget, as_numbers)
+    graph = frozen.graph
+    pending = pools(graph, frozen.infection.active)
+    argument = Passage()
     for event in graph.events:
         if _may_add(event, pending):
             raise ProofObstacle(f"`{graph.source.excerpt(event.span)}` may add to the population without end")
     while pending:
-        obstacles, unbounded_so_far = [], [name for pool in pending for name in pool]
+        obstacles = []
+        unbounded_so_far = [name for pool in pending for name in pool]
         for pool in list(pending):
             try:
                 argument += _bound_argument(expander, pool, unbounded_so_far)
@@ -104,8 +108,10 @@ def _bound_argument(expander: EnclosingExpander, pool: list[str], unbounded_so_f
 
     `unbounded_so_far` lists the compartments that have no bound yet.
     """
-    field, gains = expander.field, list(_net_inflows(expander, pool))
-    change, total = sum((gain for _, gain in gains), field.zero), ex.add(list(map(ex.Name, pool)))
+    field = expander.field
+    gains = list(_net_inflows(expander, pool))
+    change = sum((gain for _, gain in gains), field.zero)
+    total = ex.add(list(map(ex.Name, pool)))
     sign = expander.signs(change)
     if sign in (0, -1):
         return [(total, " never grows." if sign else " is constant.")]

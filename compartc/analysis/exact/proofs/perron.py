@@ -32,7 +32,8 @@ _MOST_REGIONS = 27
 def disease_free_stability(system: RationalSystem) -> Theorem:
     """Prove that the disease-free state attracts every solution if R0 < 1."""
     field, infected = system.field, system.frozen.infection.infected
-    dfe, region = system.dfe, list(system.fix_settled_totals())
+    dfe = system.dfe
+    region = list(system.fix_settled_totals())
     new, transfers = _linearised(system, infected)
     if not (
         is_m_matrix(transfers, system.signs)
@@ -80,7 +81,8 @@ def disease_free_stability(system: RationalSystem) -> Theorem:
 
 def _linearised(system: RationalSystem, infected: list[str]) -> tuple[RationalMatrix, RationalMatrix]:
     """Return F and V at the disease-free state."""
-    field, gains = system.field, dict.fromkeys(infected, system.field.zero)
+    field = system.field
+    gains = dict.fromkeys(infected, system.field.zero)
     for flow in (system.graph.flows[k] for k in system.frozen.infection.new_flows):
         for name in filter(gains.__contains__, flow.ends(1)):
             gains[name] += field.number(flow.changes[name]) * system(flow.rate)

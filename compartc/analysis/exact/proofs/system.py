@@ -29,8 +29,8 @@ class TotalBound(NamedTuple):
 class RationalSystem(Expander):
     """A model's equations as rational functions of its active compartments, for proofs of stability.
 
-    A parameter that is not positive keeps its value. The others are symbols, unless `as_numbers`. `generator_of`
-    gives the generator of each compartment.
+    A parameter that is not positive keeps its value. The others are symbols, unless `as_numbers`.
+    `generator_of` gives the generator of each compartment.
     """
 
     def __init__(
@@ -105,7 +105,8 @@ class RationalSystem(Expander):
     @cached_property
     def totals(self) -> list[TotalBound]:
         """Return a bound N0 for each pool whose total N is constant, or obeys N' <= m * (N0 - N)."""
-        bounds, zero = [], self.field.zero
+        bounds = []
+        zero = self.field.zero
         for pool in pools(self.graph, self.active):
             size = sum((self.dfe[self.generator_of[x]] for x in pool), zero)
             change = sum((self.equations[x] for x in pool), zero)
@@ -137,7 +138,8 @@ class RationalSystem(Expander):
 
     def require_convergence(self, rates: dict[str, RationalFunction]) -> None:
         """Raise an Obstacle unless these rates are linear, and converge to one equilibrium."""
-        members, zero = list(rates), self.field.zero
+        members = list(rates)
+        zero = self.field.zero
         outflow = [[-rate.derivative(self.generator_of[name]) for name in members] for rate in rates.values()]
         for name, row in zip(members, outflow, strict=True):
             if any(entry.depends_on(self.unknowns) for entry in row):

@@ -47,13 +47,16 @@ class _VolterraFunction:
     """
 
     def __init__(self, system: RationalSystem, totals: list[TotalBound]) -> None:
-        self._system, self._field, self._totals = system, system.field, totals
+        self._system = system
+        self._field = system.field
+        self._totals = totals
         self._factors: dict[str, RationalFunction] = {}
         infection, graph = system.frozen.infection, system.graph
         entries = [x for k in infection.new_flows for x in graph.flows[k].ends(1) if x in infection.infected]
         if not entries:
             raise ProofObstacle("no flow is a new infection")
-        self._entry, self._members = entries[0], self._upstream(entries)
+        self._entry = entries[0]
+        self._members = self._upstream(entries)
         self._ratio_of = {name: self._ratio_in(system(ex.Name(name))) for name in self._members}
         self._terms: dict[str, dict[Ratio, RationalFunction]] = {
             name: defaultdict(lambda: system.field.zero) for name in self._members
@@ -75,7 +78,8 @@ class _VolterraFunction:
 
     def _upstream(self, entries: list[str]) -> list[str]:
         """Return the compartments that new infections depend on, directly or not."""
-        system, upstream = self._system, list(dict.fromkeys(entries))
+        system = self._system
+        upstream = list(dict.fromkeys(entries))
         for name in upstream:  # it grows
             upstream += [
                 x
@@ -86,7 +90,8 @@ class _VolterraFunction:
 
     def _summands(self, formula: ex.Expr) -> list[RationalFunction]:
         """Return the terms of a formula, with sums that depend on the state multiplied out."""
-        system, whole = self._system, self._system.rate_of(formula)
+        system = self._system
+        whole = self._system.rate_of(formula)
         match formula if whole.depends_on(system.unknowns) else None:
             case ex.Name(name) if name in system.graph.lets:
                 return self._summands(system.graph.lets[name].value)
@@ -126,7 +131,8 @@ class _VolterraFunction:
 
         If g(x) rises and g(x) / x falls, g / g* lies between 1 and x / x*, so its h is the smaller.
         """
-        system, merged = self._system, {}
+        system = self._system
+        merged = {}
         for ratio, multipliers in list(self._multipliers.items()):
             g = self._product_of(ratio)
             read = [name for name in self._members if g.depends_on([system.generator_of[name]])]
@@ -135,7 +141,8 @@ class _VolterraFunction:
                 and ratio != self._ratio_of[read[0]]
                 and all(map(system.signs.is_nonnegative, multipliers.values()))
             ):
-                x, i = system(ex.Name(read[0])), system.generator_of[read[0]]
+                x = system(ex.Name(read[0]))
+                i = system.generator_of[read[0]]
                 if system.signs(g.derivative(i) / g) == 1 == system.signs((x / g).derivative(i) * g):
                     merged[ratio] = read[0]
                     own = self._multipliers[self._ratio_of[read[0]]]
@@ -165,7 +172,9 @@ class _VolterraFunction:
 
     def theorem(self) -> Theorem:
         """Return the theorem, or raise an Obstacle if L is not shown to be a Lyapunov function."""
-        system, field, weights = self._system, self._field, self._weights()
+        system = self._system
+        field = self._field
+        weights = self._weights()
         coefficients = {
             ratio: sum((weights[name] * multiplier for name, multiplier in multipliers.items()), field.zero)
             for ratio, multipliers in self._multipliers.items()
@@ -203,7 +212,8 @@ class _VolterraFunction:
 
         A saturating factor is left out: it is 1 where its x / x* is.
         """
-        powers, singles = dict(ratio), [next(iter(own))[0] for own in self._ratio_of.values()]
+        powers = dict(ratio)
+        singles = [next(iter(own))[0] for own in self._ratio_of.values()]
         allowed = {*singles, *(text for saturating in self._saturated for text, _ in saturating)}
         return [flint.fmpq(powers.get(text, 0)) for text in singles] if powers.keys() <= allowed else None
 
@@ -266,7 +276,9 @@ class _VolterraFunction:
         downstream: list[str],
     ) -> Passage:
         """Return the proof in words. `negative_terms` holds the coefficient of each h(m) in -L'."""
-        system, symbol, z = self._system, unused("L", self._system.graph.names), ex.Name("z")
+        system = self._system
+        symbol = unused("L", self._system.graph.names)
+        z = ex.Name("z")
         function = [
             self._h_term(self._ratio_of[x], weight * system(ex.Name(x))) for x, weight in weights.items()
         ]
@@ -308,7 +320,8 @@ def _quotient(ratio: Ratio, divisor: Ratio) -> Ratio:
 
 def _volterra_term(name: str) -> ex.Expr:
     """Return the formula x - x* - x* log(x / x*) for a compartment x."""
-    x, at_equilibrium = ex.Name(name), starred(name)
+    x = ex.Name(name)
+    at_equilibrium = starred(name)
     return ex.add(
         [
             x,
