@@ -96,7 +96,9 @@ class Given:
             if settings:
                 layers.append(runner.settable.layer(settings, SET_BY_NAME, for_members))
         self.stack = Stack(runner, layers, draws, notes, old_results, scenario)
-        self.scenario = self.stack.inherited_scenario if scenario is None else scenario
+        if scenario is None and layers and layers[0].origin is not SET_BY_NAME:
+            scenario = self.stack.inherited_scenario
+        self.scenario = scenario
 
     def _read_files(
         self, runner: Runner, files: list[ParameterSet], level: Level, scenario: str | None, for_members: bool

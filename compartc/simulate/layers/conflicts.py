@@ -95,6 +95,8 @@ def _replaced_schedule(stack: Stack, origin: Origin, scenarios: list[str | None]
     """Return the warning that scenarios replace the values over time that come from `origin`, or None."""
     outline = stack.runner.outline
     schedules = [schedule for layer in _layers_from(stack, origin) for schedule in layer.schedules]
+    if not schedules:
+        return None
     scheduled = column_masks(outline, columns_of(schedules))
     # For each scenario, a scheduled parameter that it sets without reading it.
     replaced = {}
@@ -158,9 +160,10 @@ def _names_hiding(
     outline = stack.runner.outline
     effects = outline.reaches[scenario]
     # The strata that the scenario may reach, and in which the value from `origin` wins.
+    reached = [*effects.moves, *effects.sets] if origin.level > Level.SCENARIO else effects.moves
     winning: dict[str, Mask] = {}
     for name, mask in masks_of(x for x in _layers_from(stack, origin) if x.role != "default").items():
-        if name in effects.sets or name in effects.moves:
+        if name in reached:
             is_source = [source == origin for source in stack.sources(name, scenario)]
             wins = mask & np.reshape(is_source, outline.shape(name)) & ~varied.get(name, np.False_)
             if wins.any():

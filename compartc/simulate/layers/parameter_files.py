@@ -68,6 +68,8 @@ def _scenario_of(outline: Outline, file: ParameterSet, level: Level, asked: str 
 def _layers_of(runner: Runner, file: ParameterSet, listed: Layer) -> list[Layer]:
     """Return the layers of one file, each with one role. `listed` holds all the values that it lists."""
     outline, heading = runner.outline, file.heading
+    if not heading:
+        return [listed]
     by_role = dict.fromkeys(ROLES, listed.only({}))
     scheduled: list[str] = []
     if "provenance" in heading:

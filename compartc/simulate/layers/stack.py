@@ -95,8 +95,12 @@ class Stack(NamedTuple):
         A schedule, and a scenario that holds a formula, need another module and so another runner.
         """
         runner, layers = self.runner, self.layers
-        if scenario is None and (not layers or (len(layers) == 1 and layers[0].origin.level is Level.SET)):
-            return runner, overlay(layers, {})  # the usual case, kept quick for callers in a loop
+        if not layers or (len(layers) == 1 and layers[0].origin is SET_BY_NAME):
+            # Most calls have only values by name. This shortcut keeps them quick in a loop.
+            values: Values = {}
+            if scenario is not None:
+                runner, values = _apply_scenario(runner, scenario, [], [])
+            return runner, layers[0].over(values) if layers else values
         if scenario is None:
             scenario = self.inherited_scenario
         below, above = self.split(scenario)
@@ -142,7 +146,7 @@ class Stack(NamedTuple):
 
     def warnings(self, scenarios: Iterable[str | None], varied: Iterable[str] = ()) -> list[Diagnostic]:
         """Return the warnings about the layers, for runs that vary these names under these scenarios."""
-        if not self.layers or self.layers[0].origin.level >= Level.SET:
+        if not self.layers or self.layers[0].origin is SET_BY_NAME:
             return []
         from compartc.simulate.layers.conflicts import conflict_warnings
 
@@ -208,25 +212,26 @@ def _apply_scenario(
     outline, program = runner.outline, runner.program
     check_scenario(outline, scenario)
     reads = outline.reaches[scenario].reads
+    defaults = overlay(below, {})
+    hidden = {shadow_of(name): defaults[name] for name in reads if name in defaults} if reads else {}
+    # These numbers were worked out from the spec's own defaults, so they hold only if it reads no others.
+    numbers = outline.scenarios[scenario]
+    if numbers is not None and not hidden and not (reads and outline.scheduled):
+        if not scheduled_above:
+            return runner, {**defaults, **numbers}
+        layer = Layer(Origin(scenario, Level.SCENARIO), numbers)
+        return runner, layer.without(column_masks(outline, scheduled_above)).over(defaults)
     values: Values = {}
-    shadows = {}
     if below:
         own = scenario_masks(outline, scenario)
         values = overlay([layer.without(own) for layer in below], {})
-        defaults = overlay(below, {})
-        shadows = {shadow_of(name): defaults[name] for name in reads if name in defaults}
-    # These numbers were worked out from the spec's own defaults, so they hold only if it reads no others.
-    numbers = outline.scenarios[scenario]
-    if numbers is not None and not shadows and not (reads and outline.scheduled):
-        layer = Layer(Origin(scenario, Level.SCENARIO), numbers)
-        return runner, layer.without(column_masks(outline, scheduled_above)).over(values)
-    if not (shadows or outline.scheduled):
+    if not (hidden or outline.scheduled):
         return runner.variant(f"scenario {scenario}", lambda: program.under(scenario)), values
     from compartc.model.scenarios import over_defaults
 
     label = f"scenario {scenario} over defaults"
     runner = runner.variant(label, lambda: program.restated(label, over_defaults(program.graph, scenario)))
-    return runner, {**values, **shadows}
+    return runner, {**values, **hidden}
 
 
 def _scheduled_runner(runner: Runner, columns: list[str], schedules: list[Schedule]) -> Runner:
