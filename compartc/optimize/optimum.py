@@ -71,7 +71,7 @@ class Optimiser:
     ) -> None:
         options = question.options
         (self.objective,) = question.measures
-        self._runner, self._base = question.runner.under(options.scenario, question.settings)
+        self._runner, self._base = question.stack.resolve(options.scenario)
         graph = self._runner.program.graph
         self.outline = self._runner.outline
         require(Operation.OPTIMIZE, self.outline.features)

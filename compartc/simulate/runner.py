@@ -94,13 +94,6 @@ class Runner:
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self.program,)
 
-    def under(self, scenario: str | None, settings: list[Any]) -> tuple["Runner", Values]:
-        """Resolve the stack that ends `settings`. The optimisers still call this, for `Stack.resolve`."""
-        *schedules, stack = settings
-        for setting in schedules:
-            stack = stack.with_varied_schedule(setting.value)
-        return stack.resolve(scenario)
-
     def variant(self, label: str, make_program: Callable[[], Program]) -> "Runner":
         """Return the runner of a program that is made from this one's. It is made once for each label."""
         if label not in self._variants:

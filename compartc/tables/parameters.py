@@ -21,28 +21,12 @@ MADE_UNDER = "made_under"
 MADE_WITH_SCHEDULE = "made_with_schedule"
 
 
-class Origin(NamedTuple):
-    """Where values come from, if they were not set one by one. `label` is what messages call that."""
-
-    label: str
-    is_defaults: bool
-    # The scenario that a result was made under.
-    scenario: str | None
-    # What followed a schedule then, which the result does not hold.
-    scheduled: tuple[str, ...] = ()
-
-
 class Setting(NamedTuple):
-    """A value for a parameter or a compartment. Text is an expression or a date.
-
-    With an `origin`, the value has been checked, and `role` is one of those in a result's provenance.
-    """
+    """A value for a parameter or a compartment, as the user gave it. Text is an expression or a date."""
 
     name: str
     value: Any
     place: Place | None = None
-    origin: Origin | None = None
-    role: str = "set"
 
 
 class ParameterSet(NamedTuple):

@@ -41,11 +41,6 @@ class Experiment(NamedTuple):
         return self.stack.runner
 
     @property
-    def settings(self) -> list[Any]:
-        """Return the stack as `Runner.under` takes it."""
-        return [self.stack]
-
-    @property
     def draws(self) -> int:
         """Return the number of draws, or 0 if there are none."""
         return self.stack.draws.size if self.stack.draws else 0

@@ -66,7 +66,7 @@ class ControlProblem:
         (self.objective_text,) = question.measures
         self.sign = -1.0 if is_maximised else 1.0
         self.scenario = question.options.scenario
-        self.runner, self.values = question.runner.under(self.scenario, question.settings)
+        self.runner, self.values = question.stack.resolve(self.scenario)
         self.graph, self.outline = self.runner.program.graph, self.runner.outline
         # A threshold or a `when` may not bear on the objective. `Dynamics` asks about those that do.
         features = dict(self.outline.features)

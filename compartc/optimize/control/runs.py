@@ -9,7 +9,6 @@ from compartc.analysis.summaries.evaluator import measuring, unreached
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.scalar import without_indices
-from compartc.model.shadows import SCHEDULE
 from compartc.model.summary_states import UNSET
 from compartc.optimize.control.accounts import new_infections, terms_of
 from compartc.optimize.control.dynamics import Dynamics
@@ -17,7 +16,6 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import Schedule
 from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.simulate.values import Values
-from compartc.tables.parameters import Origin, Setting
 
 
 class ScheduleRun(NamedTuple):
@@ -58,8 +56,7 @@ class ScheduleRunner:
         question, scenario = self.problem.question, self.problem.scenario
         is_new = np.append(True, np.diff(schedule.values, axis=0).any(axis=1))
         rows = schedule._replace(times=schedule.times[is_new], values=schedule.values[is_new])
-        setting = Setting(SCHEDULE, rows, None, Origin("the control", True, scenario))
-        return question.runner.under(scenario, [setting, *question.settings])
+        return question.stack.with_varied_schedule(rows).resolve(scenario)
 
     def __call__(self, schedule: Schedule, times: Vector | None = None) -> ScheduleRun:
         """Run a schedule. `times` are the rows to keep, and the last must be the problem's end."""

@@ -48,7 +48,7 @@ class SettableNames:
         masks: dict[str, Any] = {}
         places: dict[str, Place] = {}
         faults: list[Diagnostic] = []
-        for text, value, place, _, _ in settings:
+        for text, value, place in settings:
             is_plain = type(value) is float and text in self._unscheduled and math.isfinite(value)
             if is_plain and place is None and not masks:
                 values[text] = value  # the usual case, kept quick for callers in a loop
