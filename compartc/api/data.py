@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc.api.arguments import as_conventions, as_list, files_among, find_data
+from compartc.api.call_values import Params
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
-from compartc.api.given import Params
 from compartc.api.results import TableResult
 from compartc.api.warning_handling import warn
 from compartc.diagnostics import error
@@ -147,8 +147,8 @@ def ttest(
 
     source = DataSource(find_data(data), {}, as_conventions(reading))
     if model is not None:
-        given = model._given(params, defaults, scenario)
-        result, warnings = against_model(source, column, str(against), *given.under())
+        given = model._values(params, defaults, scenario)
+        result, warnings = against_model(source, column, str(against), *given.resolve())
         warnings = given.warnings() + warnings
     elif params or defaults or scenario:
         message = "values are set, but there is no spec to set them in"

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.given import Given
+from compartc.api.call_values import CallValues
 from compartc.api.run import Run
 from compartc.api.runs import Runs
 from compartc.diagnostics import Diagnostic, error
@@ -37,9 +37,9 @@ class PendingEnsemble:
     """
 
     def __init__(
-        self, given: Given, options: RunOptions, runs: int | None, workers: Workers, for_members: bool
+        self, given: CallValues, options: RunOptions, runs: int | None, workers: Workers, for_members: bool
     ) -> None:
-        runner, values = given.under()
+        runner, values = given.resolve()
         has_draws = given.draws is not None
         if has_draws and not for_members and not members_in(runner.outline, values):
             message = "all values of the draws are given anew, so the runs would not differ by them"

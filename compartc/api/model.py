@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from compartc.api.arguments import as_list, output_path, write_text
+from compartc.api.call_values import Params, TableArguments
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.exchange import SBML_FORMATS, convert_to_sbml
-from compartc.api.given import Params, Tables
 from compartc.api.model_inference import FitArguments, InferenceMethods
 from compartc.api.optima import Control, ControlArguments, Optimum
 from compartc.api.options import (
@@ -66,7 +66,9 @@ class Model(InferenceMethods):
         Returns:
             A `Run`, with the rows of the spec's `time`, as changed by `until` and `step`, or else `times`.
         """
-        given = self._given(params, defaults, scenario, tables=None if schedule is None else Tables(schedule))
+        given = self._values(
+            params, defaults, scenario, tables=None if schedule is None else TableArguments(schedule)
+        )
         options = RunOptions(given.scenario, seed=seed, **run_options)
         if options.jumps:
             from compartc.api.ensembles import PendingEnsemble
@@ -74,7 +76,7 @@ class Model(InferenceMethods):
 
             run = PendingEnsemble(given, options, 1, Workers(1), for_members=False).run_once()
         else:
-            runner, values = given.under()
+            runner, values = given.resolve()
             trajectory = runner.run(values, options)
             trajectory.warnings += given.warnings()
             run = Run(trajectory, given.inputs)
@@ -145,7 +147,7 @@ class Model(InferenceMethods):
         from compartc.api.ensembles import PendingEnsemble
         from compartc.simulate.dispatch import Workers
 
-        given = self._given(params, defaults, scenario, for_members, _tables(schedule, draws, run_options))
+        given = self._values(params, defaults, scenario, for_members, _tables(schedule, draws, run_options))
         options = RunOptions(given.scenario, seed=seed, **run_options)
         return PendingEnsemble(given, options, runs, Workers(threads, client), for_members)
 
@@ -176,8 +178,8 @@ class Model(InferenceMethods):
         """
         from compartc.api.batch import Batch
 
-        given = self._given(params, defaults, scenario, True, Tables(schedule))
-        runner, values = given.under()
+        given = self._values(params, defaults, scenario, True, TableArguments(schedule))
+        runner, values = given.resolve()
         batch = Batch(runner, values, RunOptions(given.scenario, seed=seed, **run_options), members, threads)
         batch._issue(given.warnings())
         return batch
@@ -259,8 +261,8 @@ class Model(InferenceMethods):
         from compartc.simulate.dispatch import Workers
         from compartc.uncertainty.sweep import plan_sweep
 
-        given = self._given(params, defaults, None, tables=_tables(schedule, draws, run_options))
-        experiment = given.question(as_list(measures), RunOptions(seed=seed, **run_options), at)
+        given = self._values(params, defaults, None, tables=_tables(schedule, draws, run_options))
+        experiment = given.experiment(as_list(measures), RunOptions(seed=seed, **run_options), at)
         plan = plan_sweep(experiment, vary, scenarios, samples, design, runs)
         return PendingSweep(plan, Workers(threads, client), given.inputs, has_draws=draws is not None)
 
@@ -298,8 +300,8 @@ class Model(InferenceMethods):
         from compartc.simulate.dispatch import Workers
         from compartc.uncertainty.sensitivity import sensitivity
 
-        given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        experiment = given.question(as_list(measures), RunOptions(given.scenario, **run_options), at)
+        given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
+        experiment = given.experiment(as_list(measures), RunOptions(given.scenario, **run_options), at)
         indices = sensitivity(experiment, vary, method, samples, seed, Workers(threads, client))
         return warn_or_interrupt(Sensitivity(indices, given.inputs), indices.warnings, indices.is_partial)
 
@@ -337,8 +339,8 @@ class Model(InferenceMethods):
         from compartc.optimize.constraints import objective_of
         from compartc.optimize.optimum import Optimiser
 
-        given = self._given(params, defaults, scenario, tables=_tables(schedule, draws, run_options))
-        experiment = given.question(
+        given = self._values(params, defaults, scenario, tables=_tables(schedule, draws, run_options))
+        experiment = given.experiment(
             [objective_of(minimize, maximize)], RunOptions(given.scenario, **run_options), at
         )
         optimum = Optimum(Optimiser(experiment, vary, minimize is None, as_list(subject_to), seed, certainty))
@@ -375,7 +377,7 @@ class Model(InferenceMethods):
         Raises:
             CompartcError: If nothing feasible is found.
         """
-        given = self._given(params, defaults, scenario, tables=Tables(schedule))
+        given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
         arguments = ControlArguments(vary, minimize, maximize, subject_to, cost, every)
         solution = arguments.solve(given, RunOptions(given.scenario, until, **run_options))
         control = Control(solution, given.inputs)
@@ -410,7 +412,7 @@ class Model(InferenceMethods):
         from compartc.analysis.time_dependence import freeze_schedules
         from compartc.api.analysis import Analysis
 
-        given = self._given(params, defaults, scenario, tables=Tables(schedule))
+        given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
         time = None if at is None else to_number(at, option("at"), self._outline)
         cautions = given.warnings()
         length = None if period is None else to_number(period, option("period"), self._outline)
@@ -443,7 +445,7 @@ class Model(InferenceMethods):
         """
         from compartc.analysis.claims.verifier import Verifier
 
-        given = self._given(params, defaults, scenario)
+        given = self._values(params, defaults, scenario)
         verdicts = Verifier(given.stack, given.scenario).verdicts()
         scenarios = [claim.scenario or given.scenario for claim in self._runner.program.graph.claims]
         warn(given.warnings(scenarios))
@@ -476,13 +478,13 @@ class Model(InferenceMethods):
         from compartc.codegen.module import generate
         from compartc.model.overrides import with_values
 
-        given = self._given(params, defaults, scenario)
+        given = self._values(params, defaults, scenario)
         check_choice("back end", backend, BACKENDS)
         if method is not None:
             check_choice("stochastic method", method, STOCHASTIC)
             solver_settings(self._outline, RunOptions(method=method, seed=0))
         path = output_path(path, (".py",), given.inputs)
-        runner, values = given.under()
+        runner, values = given.resolve()
         graph = with_values(runner.program.graph, values)
         source = generate(graph, backend, analysed=True, jumps=method or "", standalone=True).source
         write_text(source, path)
@@ -508,9 +510,9 @@ class Model(InferenceMethods):
         Returns:
             The SBML text.
         """
-        given = self._given(params, defaults, scenario)
+        given = self._values(params, defaults, scenario)
         path = output_path(path, SBML_FORMATS, given.inputs)
-        text, warnings = convert_to_sbml(*given.under(), level)
+        text, warnings = convert_to_sbml(*given.resolve(), level)
         write_text(text, path)
         warn(warnings + given.warnings())
         return text
@@ -556,7 +558,7 @@ class Model(InferenceMethods):
         Returns:
             None.
         """
-        given = self._given(params, defaults, scenario, tables=Tables(schedule, draws))
+        given = self._values(params, defaults, scenario, tables=TableArguments(schedule, draws))
         fit = FitArguments(
             data, estimate or None, varying, every, columns, reading, since, until, period, seed=seed or 0
         )
@@ -592,9 +594,9 @@ class Model(InferenceMethods):
         return model_fragment(self._runner)
 
 
-def _tables(schedule: Any, draws: Any, run_options: Mapping[str, Any]) -> Tables:
+def _tables(schedule: Any, draws: Any, run_options: Mapping[str, Any]) -> TableArguments:
     """Return the schedule and the draws, with the end of the runs, which varying draws must reach."""
     times = run_options.get("times")
     if draws is None or times is None:
-        return Tables(schedule, draws, run_options.get("until"))
-    return Tables(schedule, draws, list(times)[-1])
+        return TableArguments(schedule, draws, run_options.get("until"))
+    return TableArguments(schedule, draws, list(times)[-1])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from compartc.api.given import Given, Params, Tables
+from compartc.api.call_values import CallValues, Params, TableArguments
 from compartc.diagnostics import Diagnostic
 from compartc.simulate.provenance import Parameters, provenance
 from compartc.simulate.runner import Runner
@@ -20,16 +20,16 @@ class ModelBase:
         files = (*sources, *(runner.program.folder / file for file in runner.outline.files))
         self._inputs = tuple(file.absolute() for file in files)
 
-    def _given(
+    def _values(
         self,
         params: Params,
         defaults: Params,
         scenario: str | None,
         for_members: bool = False,
-        tables: Tables | None = None,
-    ) -> Given:
+        tables: TableArguments | None = None,
+    ) -> CallValues:
         """Read and check the values that a call is given."""
-        return Given(self._runner, self._inputs, params, defaults, scenario, for_members, tables)
+        return CallValues(self._runner, self._inputs, params, defaults, scenario, for_members, tables)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.compartments)}>"

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 from compartc.api.arguments import as_conventions, files_among, find_data
+from compartc.api.call_values import CallValues, Params, TableArguments
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
-from compartc.api.given import Given, Params, Tables
 from compartc.api.model_base import ModelBase
 from compartc.api.options import SolverOptions, with_run_options
 from compartc.api.warning_handling import warn, warn_or_interrupt
@@ -56,7 +56,7 @@ class InferenceMethods(ModelBase):
     """The base of `Model` that has its methods for data."""
 
     def _inference_problem(
-        self, given: Given, fit: FitArguments, run_options: SolverOptions
+        self, given: CallValues, fit: FitArguments, run_options: SolverOptions
     ) -> InferenceProblem:
         """Return the problem for a posterior, and add the data's file to the inputs of `given`."""
         from compartc.inference.bayes.problem import Estimands, InferenceProblem
@@ -103,7 +103,7 @@ class InferenceMethods(ModelBase):
         from compartc.inference.fitting.fit import FitResult
         from compartc.simulate.basis import Basis
 
-        given = self._given(params, defaults, scenario, tables=Tables(schedule))
+        given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
         fit = FitArguments(
             data,
             estimate,
@@ -125,7 +125,7 @@ class InferenceMethods(ModelBase):
             varying_fit = VaryingFit(approximation, given.inputs)
             warn(varying_fit.warnings)
             return varying_fit
-        runner, values = given.under()
+        runner, values = given.resolve()
         table = fit.source()
         options = RunOptions(given.scenario, **run_options)
         fitted = FitResult(runner, values, table, estimate, options, fit.settings())
@@ -163,8 +163,8 @@ class InferenceMethods(ModelBase):
         from compartc.inference.direct.one_step import OneStepEstimator
         from compartc.simulate.basis import Basis
 
-        given = self._given(params, defaults, scenario)
-        runner, values = given.under()
+        given = self._values(params, defaults, scenario)
+        runner, values = given.resolve()
         source = FitArguments(data, columns=columns, reading=reading, since=since, until=until).source()
         estimates = OneStepEstimator(runner, values, source, estimate).estimate(window, weighted)
         estimates.warnings.extend(given.warnings(varied=estimates.names))
@@ -208,7 +208,7 @@ class InferenceMethods(ModelBase):
         from compartc.inference.bayes import chains, posterior
 
         precision = chains.ConvergenceTarget.of_samples(samples)
-        given = self._given(params, defaults, scenario, tables=Tables(schedule))
+        given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
         fit = FitArguments(
             data,
             estimate,
@@ -270,7 +270,7 @@ class InferenceMethods(ModelBase):
         from compartc.inference.forecasting.outlook import ForecastResult
 
         precision = ConvergenceTarget.of_samples(samples)
-        given = self._given(params, defaults, scenario, tables=Tables(schedule))
+        given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
         fit = FitArguments(
             data,
             estimate,

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from compartc.api.arguments import as_list
-from compartc.api.given import Given
+from compartc.api.call_values import CallValues
 from compartc.api.results import PlotResult, as_assignments
 from compartc.api.warning_handling import warn
 from compartc.diagnostics import CompartcError, Diagnostic, required
@@ -111,12 +111,12 @@ class ControlArguments(NamedTuple):
     cost: str | None = None
     every: Any = None
 
-    def solve(self, given: Given, options: RunOptions) -> ControlSolution:
+    def solve(self, given: CallValues, options: RunOptions) -> ControlSolution:
         """Check the problem, and return its solution."""
         from compartc.optimize.constraints import objective_of
         from compartc.optimize.control.problem import ControlProblem
 
-        experiment = given.question([objective_of(self.minimize, self.maximize)], options, None)
+        experiment = given.experiment([objective_of(self.minimize, self.maximize)], options, None)
         problem = ControlProblem(
             experiment, self.vary, self.minimize is None, as_list(self.subject_to), self.every, self.cost
         )

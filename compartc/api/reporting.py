@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc.api.arguments import files_among, find_data, output_path
-from compartc.api.given import Given, Tables
+from compartc.api.call_values import CallValues, TableArguments
 from compartc.api.model_inference import FitArguments, InferenceMethods
 from compartc.api.optima import ControlArguments
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def make_report(
     model: InferenceMethods,
     path: Path,
-    given: Given,
+    given: CallValues,
     at: Any,
     measures: list[str],
     fit: FitArguments,
@@ -42,7 +42,9 @@ def make_report(
         _refuse_without_data(fit)
     else:
         posterior = _sample_posterior(model, given, fit)
-        given = model._given(None, None, given.scenario, tables=Tables(given.schedule, posterior.draws()))
+        given = model._values(
+            None, None, given.scenario, tables=TableArguments(given.schedule, posterior.draws())
+        )
     if measures and not given.draws:
         hint = f"add {option('draws', 'FILE')} or {option('data', 'FILE')}, or leave it out"
         raise error("E505", f"{option('measures')} is for draws", hint)
@@ -50,7 +52,7 @@ def make_report(
     return write_report(inputs, time, period, path)
 
 
-def _solve_control(given: Given, fit: FitArguments, control: ControlArguments) -> ControlSolution:
+def _solve_control(given: CallValues, fit: FitArguments, control: ControlArguments) -> ControlSolution:
     """Return the optimal control, or raise an error if there is no feasible one."""
     if given.draws or fit.data is not None:
         hint = f"write a report for each; a fit's result works as {option('defaults')}"
@@ -61,7 +63,7 @@ def _solve_control(given: Given, fit: FitArguments, control: ControlArguments) -
     return solution
 
 
-def _sample_posterior(model: InferenceMethods, given: Given, fit: FitArguments) -> McmcPosterior:
+def _sample_posterior(model: InferenceMethods, given: CallValues, fit: FitArguments) -> McmcPosterior:
     """Return the posterior, with the defaults of `Model.sample`. A report takes no partial one."""
     from compartc.inference.bayes.chains import ConvergenceTarget
     from compartc.inference.bayes.posterior import McmcPosterior

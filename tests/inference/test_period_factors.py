@@ -8,7 +8,7 @@ from support import FAULTS, failure_of
 
 import compartc
 from compartc.api.arguments import as_conventions
-from compartc.api.given import Tables
+from compartc.api.call_values import TableArguments
 from compartc.inference.fitting.likelihood import Likelihood
 from compartc.inference.fitting.unknowns import Unknowns
 from compartc.inference.observations.columns import DataSource
@@ -80,7 +80,7 @@ def load(tmp_path):
 
 def means(model, t, period=None, reading=None):
     """The expected counts at the spec's own values, as a fit's likelihood has them, without its search."""
-    runner, values = model._given(None, None, None, tables=Tables(SCHEDULE)).under()
+    runner, values = model._values(None, None, None, tables=TableArguments(SCHEDULE)).resolve()
     data = DataSource({"t": t, "y": np.full(len(t), 10.0)}, {}, as_conventions(reading))
     comparison = compare(runner, data, True, period)
     (series,), options = comparison.readings.values(), RunOptions(backend="numpy")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import compartc
-from compartc.api.given import Tables
+from compartc.api.call_values import TableArguments
 
 SPEC = """time 0 to 4 step 4
 index age = child, adult
@@ -141,11 +141,11 @@ def test_draws_lie_between_the_defaults_and_the_scenario(model, scenario):
 
 
 def test_the_stack_says_which_layer_gives_each_stratum(model):
-    given = model._given(
+    given = model._values(
         {"I[child]": 3},
         written("a.json", {"beta": 0.3, "g": 0.1}),
         None,
-        tables=Tables({"t": [0, 2], "b": [1, 2]}),
+        tables=TableArguments({"t": [0, 2], "b": [1, 2]}),
     )
 
     def levels(name, scenario):

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from compartc.uncertainty.sweep import Experiment
 
 
-class Tables(NamedTuple):
+class TableArguments(NamedTuple):
     """Schedules and draws, which lie on top of the defaults and beneath the scenario.
 
     `schedule` is one table or a list of them. `until` is the end of the runs.
@@ -44,7 +44,7 @@ class Tables(NamedTuple):
 Params = Mapping[str, Any] | PathLike | Sequence[Mapping[str, Any] | PathLike] | None
 
 
-class Given:
+class CallValues:
     """The values of one call, as a `stack` of layers.
 
     `scenario` is the one that was asked for, or else the one that a result was made under. `inputs` are the
@@ -61,7 +61,7 @@ class Given:
         defaults: Params,
         scenario: str | None,
         for_members: bool = False,
-        tables: Tables | None = None,
+        tables: TableArguments | None = None,
     ) -> None:
         if scenario is not None:
             check_scenario(runner.outline, scenario)
@@ -113,13 +113,13 @@ class Given:
     def draws(self) -> Draws | None:
         return self.stack.draws
 
-    def question(self, measures: Sequence[str], options: RunOptions, at: Any) -> Experiment:
+    def experiment(self, measures: Sequence[str], options: RunOptions, at: Any) -> Experiment:
         """Return the measures with these values and options, as sweeps and optimisers take them."""
         from compartc.uncertainty.sweep import Experiment
 
         return Experiment(self.stack, list(measures), options, at)
 
-    def under(self) -> tuple[Runner, Values]:
+    def resolve(self) -> tuple[Runner, Values]:
         """Return the runner and the values under the call's scenario."""
         return self.stack.resolve(self.scenario)
 
