@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from compartc.inference.bayes.laplace import LaplacePosterior
     from compartc.inference.direct.one_step import OneStepEstimates
     from compartc.inference.fitting.fit import FitResult
-    from compartc.simulate.basis import Basis
+    from compartc.simulate.fixed_values import FixedValues
 
 
 class Fit:
@@ -34,24 +34,28 @@ class Fit:
     """
 
     def __init__(
-        self, fitted: FitResult, basis: Basis, value_warnings: list[Diagnostic], inputs: tuple[Path, ...]
+        self,
+        fitted: FitResult,
+        fixed_values: FixedValues,
+        value_warnings: list[Diagnostic],
+        inputs: tuple[Path, ...],
     ) -> None:
         self._fitted = fitted
-        self._basis = basis
+        self._fixed_values = fixed_values
         self._value_warnings = value_warnings
         self._inputs = inputs
-        self.estimates = basis.estimates(fitted.estimates)
+        self.estimates = fixed_values.estimates(fitted.estimates)
         self.log_likelihood = fitted.log_likelihood
         self.aic = fitted.aic
 
     @property
     def _heading(self) -> dict[str, Any]:
-        heading = self._fitted.heading() | self._basis.heading(self._fitted.estimates)
+        heading = self._fitted.heading() | self._fixed_values.heading(self._fitted.estimates)
         return writer.with_warnings(heading, self._value_warnings)
 
     @property
     def _columns(self) -> dict[str, Any]:
-        return self._basis.columns(self._fitted.estimates, self._fitted.intervals)
+        return self._fixed_values.columns(self._fitted.estimates, self._fitted.intervals)
 
     def __repr__(self) -> str:
         return f"<Fit of {self._fitted.outline.name}: {as_assignments(self.estimates)}>"
@@ -59,7 +63,7 @@ class Fit:
     @property
     def parameters(self) -> dict[str, Any]:
         """Return the estimates and the values that were set, for use as `defaults` or `params`."""
-        return Parameters(self._basis.heading(self._fitted.estimates), "the fit's `parameters`")
+        return Parameters(self._fixed_values.heading(self._fitted.estimates), "the fit's `parameters`")
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
@@ -170,14 +174,18 @@ class Estimates(TableResult):
     """
 
     def __init__(
-        self, one_step: OneStepEstimates, window: int | None, basis: Basis, inputs: tuple[Path, ...]
+        self,
+        one_step: OneStepEstimates,
+        window: int | None,
+        fixed_values: FixedValues,
+        inputs: tuple[Path, ...],
     ) -> None:
-        heading = one_step.heading() | basis.heading(one_step.estimates)
+        heading = one_step.heading() | fixed_values.heading(one_step.estimates)
         super().__init__(one_step.columns, heading, one_step.warnings, inputs)
         self._one_step = one_step
         self._window = window
-        self._outline = basis.runner.outline
-        self.estimates = basis.estimates(one_step.estimates)
+        self._outline = fixed_values.runner.outline
+        self.estimates = fixed_values.estimates(one_step.estimates)
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots import fits

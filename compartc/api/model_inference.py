@@ -101,7 +101,7 @@ class InferenceMethods(ModelBase):
         """
         from compartc.api.fits import Fit, VaryingFit
         from compartc.inference.fitting.fit import FitResult
-        from compartc.simulate.basis import Basis
+        from compartc.simulate.fixed_values import FixedValues
 
         given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
         fit = FitArguments(
@@ -131,7 +131,7 @@ class InferenceMethods(ModelBase):
         fitted = FitResult(runner, values, table, estimate, options, fit.settings())
         value_warnings = given.warnings(varied=fitted.estimates)
         warn(fitted.first_warnings() + value_warnings)
-        basis = Basis(runner, given.scenario, values)
+        basis = FixedValues(runner, given.scenario, values)
         return Fit(fitted, basis, value_warnings, given.inputs + files_among(table.source))
 
     @with_shared_args(DATA_ARGS)
@@ -161,7 +161,7 @@ class InferenceMethods(ModelBase):
         """
         from compartc.api.fits import Estimates
         from compartc.inference.direct.one_step import OneStepEstimator
-        from compartc.simulate.basis import Basis
+        from compartc.simulate.fixed_values import FixedValues
 
         given = self._values(params, defaults, scenario)
         runner, values = given.resolve()
@@ -169,7 +169,7 @@ class InferenceMethods(ModelBase):
         estimates = OneStepEstimator(runner, values, source, estimate).estimate(window, weighted)
         estimates.warnings.extend(given.warnings(varied=estimates.names))
         warn(estimates.warnings)
-        basis = Basis(runner, given.scenario, values)
+        basis = FixedValues(runner, given.scenario, values)
         return Estimates(estimates, window, basis, given.inputs + files_among(source.source))
 
     @with_shared_args(DATA_ARGS)

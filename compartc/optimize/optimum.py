@@ -23,8 +23,8 @@ from compartc.model.capabilities import Operation, require
 from compartc.optimize.constraints import read_constraints, unreachable_constraint
 from compartc.progress import Progress
 from compartc.simulate.arguments import check_count, to_number
-from compartc.simulate.basis import Basis
 from compartc.simulate.batches import Outcomes, Task, TaskResult
+from compartc.simulate.fixed_values import FixedValues
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import members_in, some_members
 from compartc.uncertainty.ranges import Vary, ranges_to_search
@@ -80,7 +80,7 @@ class Optimiser:
         self.draws = question.draws
         self.certainty = _checked_certainty(certainty, question.draws, subject_to)
         drawn = {*members_in(self.outline, self._base)}
-        self._basis = Basis(
+        self._fixed_values = FixedValues(
             self._runner, self.scenario, {x: v for x, v in self._base.items() if x not in drawn}
         )
         self._cautions = question.warnings([self.scenario], self.varied)
@@ -349,12 +349,12 @@ class Optimiser:
 
     def columns(self) -> dict[str, Any]:
         """Return the best values as the columns of a parameter file."""
-        return self._basis.columns(self.values(self.best))
+        return self._fixed_values.columns(self.values(self.best))
 
     def heading(self) -> dict[str, Any]:
         """Return the result as a dictionary for JSON."""
         constraints, best, is_feasible = self.constraint_records(), self.best, self.is_feasible
-        file = self._basis.heading(self.values(best))
+        file = self._fixed_values.heading(self.values(best))
         return {
             "model": self.outline.name,
             "scenario": self.scenario,

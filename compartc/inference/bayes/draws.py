@@ -56,7 +56,9 @@ class PosteriorDraws:
     def given(self) -> dict[str, float]:
         """Return the values that were set, and not estimated."""
         estimated = {x.name for x in self.problem.beliefs}
-        return {x: v for x, v in self.problem.basis.heading({})["parameters"].items() if x not in estimated}
+        return {
+            x: v for x, v in self.problem.fixed_values.heading({})["parameters"].items() if x not in estimated
+        }
 
     def draws(self) -> Draws:
         """Return the draws with the given values, in the form that runs take."""

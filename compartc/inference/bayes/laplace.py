@@ -63,7 +63,7 @@ class LaplacePosterior(PosteriorDraws):
         """Return the entries of the fit's JSON."""
         assert self.knots
         _ = self.columns  # Rt brings its own warnings
-        file = self.problem.basis.heading(self.estimates)
+        file = self.problem.fixed_values.heading(self.estimates)
         return {
             "model": self.outline.name,
             "scenario": self.problem.options.scenario,

@@ -18,7 +18,7 @@ from compartc.inference.observations.observed_data import compare
 from compartc.inference.observations.series import ObservedSeries
 from compartc.model.scheduling import why_constant
 from compartc.simulate.arguments import to_number
-from compartc.simulate.basis import Basis
+from compartc.simulate.fixed_values import FixedValues
 from compartc.simulate.knots import Knots
 from compartc.simulate.layers.stack import Stack
 from compartc.simulate.options import RunOptions, solver_settings
@@ -70,7 +70,7 @@ class InferenceProblem:
             self.options = self.options._replace(rtol=_RTOL)
         self.starts, self.seed = search.starts_and_seed()
         plain_runner, plain_values = stack.resolve(options.scenario)
-        self.basis = Basis(plain_runner, options.scenario, plain_values)
+        self.fixed_values = FixedValues(plain_runner, options.scenario, plain_values)
         self.varying = (
             None if estimands.varying is None else plain_runner.settable.spelling(str(estimands.varying))
         )

@@ -368,7 +368,7 @@ class FitResult:
             "log_likelihood": self.log_likelihood,
             "aic": self.aic,
             "r0": None if self.r0 is None else {"value": self.r0, "interval": self.r0_interval},
-            "parameters": None,  # keeps the place for those of `Basis`
+            "parameters": None,  # keeps the place for those of `FixedValues`
             "residuals": self.prediction.table,
             "warnings": as_dicts(self.outline.warnings, self.warnings),
         }

@@ -12,7 +12,7 @@ from compartc.simulate.values import Values, defaults_read, flattened, given_str
 from compartc.tables.parameters import MADE_UNDER, MADE_WITH_SCHEDULE, Setting, conditions_of
 
 
-class Basis(NamedTuple):
+class FixedValues(NamedTuple):
     """The runner, the scenario and the resolved values that a fit or an optimiser holds fixed."""
 
     runner: Runner
