@@ -20,7 +20,7 @@ from compartc.codegen.symbolic.switches import PHASE
 from compartc.codegen.symbolic.system import SymbolicSystem
 from compartc.codegen.symbolic.translate import TIME, SympyTranslator, table_symbol
 from compartc.language import expressions as ex
-from compartc.model.shadows import NEXT_ROW
+from compartc.model.hidden_parameters import NEXT_ROW
 
 
 def flag_symbol(name: str) -> Symbol:

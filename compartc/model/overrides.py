@@ -14,7 +14,7 @@ from compartc.model.checking.scope import Scope, dependency_order
 from compartc.model.data import DataFiles
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Assignment, Clock, Graph
-from compartc.model.shadows import is_shadow
+from compartc.model.hidden_parameters import is_hidden_default
 
 
 def with_settings(formulas: Mapping[str, ex.Expr], settings: Iterable[Assignment]) -> dict[str, ex.Expr]:
@@ -73,7 +73,7 @@ def with_values(graph: Graph, values: Mapping[str, Any]) -> Graph:
             formulas[name] = ex.If((table(np.isnan(value), own), formulas[name], given))
         else:
             formulas[name] = given
-    if shadows := {name: formula for name, formula in formulas.items() if is_shadow(name)}:
+    if shadows := {name: formula for name, formula in formulas.items() if is_hidden_default(name)}:
         formulas = {name: ex.substitute(formula, shadows) for name, formula in formulas.items()}
         visible = {name: item for name, item in graph.parameters.items() if name not in shadows}
         graph = graph.model_copy(update={"parameters": visible})

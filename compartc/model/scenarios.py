@@ -15,8 +15,8 @@ from compartc.model.checking.scope import Scope
 from compartc.model.dependencies import CONSTANT
 from compartc.model.evaluate import Point
 from compartc.model.graph import Assignment, Graph, Parameter
+from compartc.model.hidden_parameters import hidden_default_name, is_hidden_default, visible_name
 from compartc.model.overrides import defaults_of, under_scenario, with_assignments, with_settings, with_values
-from compartc.model.shadows import is_shadow, shadow_of, shadowed_by
 
 
 @functools.lru_cache(maxsize=8)
@@ -43,8 +43,8 @@ def defaults_read(graph: Graph, scenario: str) -> list[str]:
 
 def over_defaults(graph: Graph, scenario: str) -> Graph:
     """Return the graph under the scenario, with a hidden parameter for each default that it reads."""
-    shadows = {shadow_of(name): _shadow(graph, name) for name in defaults_read(graph, scenario)}
-    references = {shadowed_by(x): ex.reference(x, ex.own_indices(item.axes)) for x, item in shadows.items()}
+    shadows = {hidden_default_name(name): _shadow(graph, name) for name in defaults_read(graph, scenario)}
+    references = {visible_name(x): ex.reference(x, ex.own_indices(item.axes)) for x, item in shadows.items()}
     return with_assignments(
         graph.model_copy(update={"parameters": graph.parameters | shadows}),
         _assignments_over(graph, scenario, references),
@@ -55,12 +55,12 @@ def _shadow(graph: Graph, name: str) -> Parameter:
     """Return the hidden parameter that holds the default of a parameter, or an initial value."""
     item = graph.parameters.get(name) or graph.compartments[name]
     default = defaults_of(graph)[name]
-    return Parameter(name=shadow_of(name), axes=item.axes, default=default, span=item.span)
+    return Parameter(name=hidden_default_name(name), axes=item.axes, default=default, span=item.span)
 
 
 def acting_on(graph: Graph, scenario: str, values: Mapping[str, Any]) -> tuple[Assignment, ...]:
     """Return the scenario's assignments, with the `values` of its hidden parameters as numbers."""
-    defaults = {shadowed_by(name): value for name, value in values.items() if is_shadow(name)}
+    defaults = {visible_name(name): value for name, value in values.items() if is_hidden_default(name)}
     return _assignments_over(graph, scenario, defaults_of(with_values(graph, defaults)))
 
 

@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 
 from compartc.language import expressions as ex
 from compartc.model.graph import Assignment, Event, Graph, Parameter
+from compartc.model.hidden_parameters import NEXT_ROW, row_names
 from compartc.model.overrides import with_assignments
-from compartc.model.shadows import NEXT_ROW, row_names
 from compartc.spelling import split_element
 
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from compartc.model.hidden_parameters import is_hidden_default
 from compartc.model.overrides import with_values
-from compartc.model.shadows import is_shadow
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def folded(runner: Runner, values: Values) -> tuple[Runner, Values]:
     """Return a runner whose graph has no shadows, and the values without them."""
-    shadows = {name: value for name, value in values.items() if is_shadow(name)}
+    shadows = {name: value for name, value in values.items() if is_hidden_default(name)}
     shown = {name: value for name, value in values.items() if name not in shadows}
     if shadows:
         runner = _FoldedRunner(runner, shadows)

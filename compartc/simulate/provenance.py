@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from compartc.codegen.outline import Outline
-from compartc.model.shadows import is_hidden
+from compartc.model.hidden_parameters import is_hidden
 from compartc.simulate.values import Mask, Values, defaults_read, given_strata, scenario_masks
 
 ROLES = ("set", "default", "scenario", "event", "follows", "schedule")

@@ -9,7 +9,7 @@ import numpy as np
 from compartc.codegen.program import CompiledModel, Program
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.diagnostics.options import option
-from compartc.model.shadows import SCHEDULE
+from compartc.model.hidden_parameters import SCHEDULE
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import CAUTIONED

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.codegen.outline import Outline
-from compartc.model.shadows import SCHEDULE, row_names
+from compartc.model.hidden_parameters import SCHEDULE, row_names
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, as_dicts
-from compartc.model.shadows import is_hidden
+from compartc.model.hidden_parameters import is_hidden
 from compartc.simulate.provenance import provenance
 from compartc.simulate.times import dates_of
 from compartc.simulate.values import Values, in_stratum

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, error
-from compartc.model.shadows import SCHEDULE, is_hidden, is_shadow, shadowed_by
+from compartc.model.hidden_parameters import SCHEDULE, is_hidden, is_hidden_default, visible_name
 from compartc.spelling import split_element
 
 # A number or an array of shape (*strata) for each name. In an ensemble, a first axis may count the members.
@@ -64,7 +64,7 @@ def in_stratum(array: Any, stratum: tuple[int, ...]) -> Any:
 
 def defaults_read(values: Values) -> dict[str, Any]:
     """Return the given defaults that the scenario's formulas read, under their own names."""
-    return {shadowed_by(name): value for name, value in values.items() if is_shadow(name)}
+    return {visible_name(name): value for name, value in values.items() if is_hidden_default(name)}
 
 
 def flattened(outline: Outline, values: Values) -> dict[str, float]:

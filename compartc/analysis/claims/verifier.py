@@ -20,8 +20,8 @@ from compartc.language import expressions as ex
 from compartc.model.capabilities import Operation, require
 from compartc.model.evaluate import Point
 from compartc.model.graph import Claim
+from compartc.model.hidden_parameters import visible_name
 from compartc.model.infection.population import idle_at
-from compartc.model.shadows import shadowed_by
 from compartc.model.timeline import changes_until
 from compartc.simulate.layers.stack import Stack
 from compartc.spelling import counted
@@ -254,7 +254,7 @@ def _is_general(measure: SummaryEvaluator, sides: tuple[ex.Expr, ex.Expr]) -> bo
 
 def _show_setting(name: str, value: float | np.ndarray) -> str:
     """Return `name = value` as text. An array shows only its first entry."""
-    text = f"{shadowed_by(name)} = {np.ravel(value)[0]:.6g}"
+    text = f"{visible_name(name)} = {np.ravel(value)[0]:.6g}"
     return text + ", …" if np.ndim(value) else text
 
 

@@ -21,7 +21,7 @@ from compartc.model.dependencies import SUMMARIES, VERDICTS, Dependencies, Depen
 from compartc.model.evaluate import evaluate
 from compartc.model.functions import FUNCTIONS, function_called
 from compartc.model.graph import Clock, Flow, Graph
-from compartc.model.shadows import is_hidden
+from compartc.model.hidden_parameters import is_hidden
 from compartc.spelling import did_you_mean, listed
 
 

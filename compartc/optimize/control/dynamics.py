@@ -14,9 +14,9 @@ from compartc.model.evaluate import Point
 from compartc.model.features import occurrence
 from compartc.model.functions import FUNCTIONS, JUMPING
 from compartc.model.graph import Event
+from compartc.model.hidden_parameters import SCHEDULE
 from compartc.model.overrides import with_values
 from compartc.model.scalar import without_indices, without_strata
-from compartc.model.shadows import SCHEDULE
 from compartc.model.timeline import as_timed, occurrences
 from compartc.optimize.control.problem import ControlProblem, outside_summary, refusal
 from compartc.simulate.schedules import frozen_at

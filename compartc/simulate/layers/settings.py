@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Place, error
-from compartc.model.shadows import is_hidden
+from compartc.model.hidden_parameters import is_hidden
 from compartc.simulate.arguments import to_number
 from compartc.simulate.layers.layer import SET_BY_NAME, VARIED, Layer, Origin
 from compartc.simulate.values import Values, column_masks, in_stratum, uneven_members

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import Diagnostic
-from compartc.model.shadows import shadow_of
+from compartc.model.hidden_parameters import hidden_default_name
 from compartc.simulate.layers.layer import SET_BY_NAME, VARIED, Layer, Level, Origin, masks_of, overlay
 from compartc.simulate.layers.settings import check_scenario
 from compartc.simulate.runner import Runner
@@ -213,7 +213,9 @@ def _apply_scenario(
     check_scenario(outline, scenario)
     reads = outline.reaches[scenario].reads
     defaults = overlay(below, {})
-    hidden = {shadow_of(name): defaults[name] for name in reads if name in defaults} if reads else {}
+    hidden = (
+        {hidden_default_name(name): defaults[name] for name in reads if name in defaults} if reads else {}
+    )
     # These numbers were worked out from the spec's own defaults, so they hold only if it reads no others.
     numbers = outline.scenarios[scenario]
     if numbers is not None and not hidden and not (reads and outline.scheduled):

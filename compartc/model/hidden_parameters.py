@@ -12,16 +12,16 @@ def is_hidden(name: str) -> bool:
     return "`" in name
 
 
-def shadow_of(name: str) -> str:
+def hidden_default_name(name: str) -> str:
     """Return the name of the hidden parameter that holds the default of `name`."""
     return name + _MARK
 
 
-def is_shadow(name: str) -> bool:
+def is_hidden_default(name: str) -> bool:
     return name.endswith(_MARK)
 
 
-def shadowed_by(shadow: str) -> str:
+def visible_name(shadow: str) -> str:
     """Return the name whose default this shadow holds."""
     return shadow.removesuffix(_MARK)
 
