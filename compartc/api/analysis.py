@@ -22,7 +22,7 @@ from compartc.language.printer import show
 from compartc.model.flows.as_equations import written_equations
 from compartc.report import analysis_records as records
 from compartc.report.analysis_records import Record
-from compartc.simulate.folded import folded
+from compartc.simulate.hidden_defaults import inline_hidden_defaults
 from compartc.simulate.provenance import entry, provenance
 from compartc.simulate.runner import Runner
 from compartc.simulate.values import Values
@@ -75,7 +75,7 @@ class Analysis:
         self._cautions = cautions
         # The columns of a schedule, whose values at this time are among `values`.
         self._scheduled = scheduled
-        runner, values = folded(with_infected(runner, infected), values)
+        runner, values = inline_hidden_defaults(with_infected(runner, infected), values)
         if unseen is None:
             graph = runner.program.graph
             unseen = changes_missed_at(graph, values, analysis_time(graph, time))

@@ -21,7 +21,7 @@ from compartc.report.paper.reproduction import reproduction
 from compartc.report.paper.responses import bifurcation, elasticities
 from compartc.report.paper.theory import AnalysisWriter
 from compartc.report.paper.trajectories import ScenarioRuns
-from compartc.simulate.folded import folded
+from compartc.simulate.hidden_defaults import inline_hidden_defaults
 from compartc.simulate.layers.stack import Stack
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import columns_of
@@ -61,7 +61,7 @@ def write_report(
     over_time = sources.stack.at_median()
     moment = runner.outline.start if time is None else time
     frozen, unseen, _ = freeze_schedules(over_time, scenario, moment)
-    scenario_runner, values = folded(*frozen.resolve(scenario))
+    scenario_runner, values = inline_hidden_defaults(*frozen.resolve(scenario))
     graph = with_values(scenario_runner.program.graph, values)
     page = Page(Tex() if is_tex else Html(), graph)
     notes: list[SafeString] = []

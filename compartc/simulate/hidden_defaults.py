@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from compartc.model.graph import Graph
 
 
-def folded(runner: Runner, values: Values) -> tuple[Runner, Values]:
+def inline_hidden_defaults(runner: Runner, values: Values) -> tuple[Runner, Values]:
     """Return a runner whose graph has no shadows, and the values without them."""
     shadows = {name: value for name, value in values.items() if is_hidden_default(name)}
     shown = {name: value for name, value in values.items() if name not in shadows}
