@@ -17,11 +17,11 @@ from compartc.runtime.core.operations import slack
 from compartc.runtime.core.states import MemberStates
 from compartc.simulate import alteration
 from compartc.simulate.arguments import check_count, to_number
-from compartc.simulate.batches import FAILED, STATUSES, Outcomes, TaskResult
 from compartc.simulate.dispatch import available_cores
 from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.runner import Runner, not_finite
 from compartc.simulate.schedules import with_table
+from compartc.simulate.tasks import FAILED, STATUSES, Outcomes, TaskResult
 from compartc.simulate.times import MOST_VALUES
 from compartc.simulate.trajectory import Vector, find_column, part_of
 from compartc.simulate.values import Values, in_stratum, members_in, uneven_members

@@ -11,11 +11,11 @@ from compartc.api.run import Run
 from compartc.api.runs import Runs
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
-from compartc.simulate.batches import TaskResult
 from compartc.simulate.dispatch import Workers, run_tasks
 from compartc.simulate.ensemble import Ensemble, OutputsJob
 from compartc.simulate.options import RunOptions
 from compartc.simulate.results import stochastic_run, trajectories
+from compartc.simulate.tasks import TaskResult
 from compartc.simulate.trajectory import heading_of, table_of_runs
 from compartc.simulate.values import medians, members_in
 from compartc.tables.writer import Columns

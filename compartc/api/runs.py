@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from compartc.diagnostics import Diagnostic, as_dicts, error, required
 from compartc.files import PathLike
-from compartc.simulate.batches import STATUSES
 from compartc.simulate.results import EnsembleResults
+from compartc.simulate.tasks import STATUSES
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector, table_of_runs
 from compartc.tables import writer

@@ -23,8 +23,8 @@ from compartc.model.capabilities import Operation, require
 from compartc.optimize.constraints import read_constraints, unreachable_constraint
 from compartc.progress import Progress
 from compartc.simulate.arguments import check_count, to_number
-from compartc.simulate.batches import Outcomes, Task, TaskResult
 from compartc.simulate.fixed_values import FixedValues
+from compartc.simulate.tasks import Outcomes, Task, TaskResult
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import members_in, some_members
 from compartc.uncertainty.ranges import Vary, ranges_to_search

@@ -14,7 +14,7 @@ import numpy as np
 from compartc.codegen.cache import compiler_digest
 from compartc.diagnostics import CompartcError, error, required
 from compartc.diagnostics.options import option
-from compartc.simulate.batches import Job, Task, TaskResult
+from compartc.simulate.tasks import Job, Task, TaskResult
 
 _SECONDS_TO_CONNECT, _SECONDS_WITHOUT_WORKERS = 3, 20
 _SAME_VERSION = "install the same version of compartc wherever `dask worker` runs"

@@ -20,7 +20,7 @@ from compartc.diagnostics.options import option
 from compartc.progress import Progress
 from compartc.runtime.core.memory import LANES
 from compartc.simulate.arguments import check_count
-from compartc.simulate.batches import Job, Task, TaskResult, Workload
+from compartc.simulate.tasks import Job, Task, TaskResult, Workload
 
 # A task should take about this long, and hold no more numbers than this.
 _TASK_SECONDS = 0.25

@@ -11,9 +11,9 @@ from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.diagnostics.options import option
 from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_count
-from compartc.simulate.batches import FAILED, NEVER, Job, Outcomes, Task, TaskResult, Workload
 from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.runner import Runner, not_finite
+from compartc.simulate.tasks import FAILED, NEVER, Job, Outcomes, Task, TaskResult, Workload
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.simulate.values import Values, members_in, some_members, uneven_members
 

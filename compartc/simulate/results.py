@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, Interrupted, error
-from compartc.simulate.batches import Job, TaskResult
 from compartc.simulate.dispatch import Workers, run_tasks
 from compartc.simulate.ensemble import ColumnCollector, Ensemble, RowsJob
 from compartc.simulate.options import RunOptions
+from compartc.simulate.tasks import Job, TaskResult
 from compartc.simulate.times import MOST_VALUES
 from compartc.simulate.trajectory import Trajectory, Vector, find_column, part_of
 from compartc.simulate.values import in_stratum

@@ -17,11 +17,11 @@ from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.ode.state import STEP_ENDS
 from compartc.simulate.arguments import to_number
 from compartc.simulate.backend_choice import BackendChoice
-from compartc.simulate.batches import FAILED, Task, TaskResult
 from compartc.simulate.layers.settings import SettableNames
 from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.schedules import with_table
 from compartc.simulate.stays import stay_faults
+from compartc.simulate.tasks import FAILED, Task, TaskResult
 from compartc.simulate.times import check_rows, output_times
 from compartc.simulate.trajectory import Trajectory, Vector, part_of
 from compartc.simulate.values import Values

@@ -12,12 +12,12 @@ from compartc.diagnostics.options import option
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_choice, check_count, to_number
-from compartc.simulate.batches import STATUSES, Outcomes, TaskResult, Workload
 from compartc.simulate.dispatch import Workers, run_tasks
 from compartc.simulate.ensemble import check_runs, for_members
 from compartc.simulate.layers.stack import Stack
 from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
+from compartc.simulate.tasks import STATUSES, Outcomes, TaskResult, Workload
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values, some_members
 from compartc.tables.writer import Columns, free_title

@@ -31,7 +31,6 @@ from compartc.model.evaluate import EnsembleEvaluator, evaluate
 from compartc.model.graph import Graph
 from compartc.model.summary_states import UNSET, has_incidence, needs_rows
 from compartc.model.timeline import changes_until, timed_settings
-from compartc.simulate.batches import FAILED, NEVER, OF_OUTCOMES, Task, TaskResult
 from compartc.simulate.dispatch import Workers
 from compartc.simulate.ensemble import Ensemble, RowsJob
 from compartc.simulate.options import RunOptions
@@ -39,6 +38,7 @@ from compartc.simulate.reproduction import r0_of_members
 from compartc.simulate.results import EnsembleResults, gather
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import frozen_at
+from compartc.simulate.tasks import FAILED, NEVER, OF_OUTCOMES, Task, TaskResult
 from compartc.simulate.times import end_and_step
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.simulate.values import some_members

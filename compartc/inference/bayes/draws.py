@@ -14,12 +14,12 @@ from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.fitting.prediction import Prediction, draw_count
 from compartc.inference.observations.observed_data import with_formulas
 from compartc.language import expressions as ex
-from compartc.simulate.batches import Outcomes, Task
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.layers.draws import Draws
 from compartc.simulate.layers.layer import Level, Origin
 from compartc.simulate.options import RunOptions
 from compartc.simulate.schedules import acting_times
+from compartc.simulate.tasks import Outcomes, Task
 from compartc.simulate.trajectory import Vector, time_columns
 from compartc.spelling import split_element
 from compartc.tables.parameters import conditions_of

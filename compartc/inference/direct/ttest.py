@@ -15,10 +15,10 @@ from compartc.inference.observations.row_plan import RowPlan
 from compartc.inference.observations.series import OVER_EMPTY_CELLS, SQUARES, Period, SeriesMaker
 from compartc.model.capabilities import Operation, require
 from compartc.model.summary_states import has_incidence
-from compartc.simulate.batches import FAILED, Task
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner, not_finite
+from compartc.simulate.tasks import FAILED, Task
 from compartc.simulate.values import Values
 from compartc.tables.conventions import OF_SERIES
 from compartc.tables.numbers import read_number

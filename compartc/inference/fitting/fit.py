@@ -22,9 +22,9 @@ from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.observed_data import best_reading, compare
 from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_count
-from compartc.simulate.batches import Task
 from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.runner import Runner
+from compartc.simulate.tasks import Task
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
 from compartc.spelling import listed

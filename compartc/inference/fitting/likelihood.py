@@ -17,10 +17,10 @@ from compartc.inference.observations.row_plan import Arguments, RowPlan
 from compartc.inference.observations.series import SQUARES, ObservedSeries
 from compartc.model.distributions import OBSERVATION_FAMILIES, ObservationFamily
 from compartc.runtime.core.memory import LANES
-from compartc.simulate.batches import FAILED, Task
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
+from compartc.simulate.tasks import FAILED, Task
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
 

@@ -5,10 +5,10 @@ import numpy as np
 from compartc.inference.fitting.likelihood import Likelihood, U
 from compartc.inference.fitting.scoring import fisher_scoring
 from compartc.inference.fitting.unknowns import TRIED_FOR_EACH_START, Unknowns
-from compartc.simulate.batches import FAILED, NEVER, Task, TaskResult
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import solver_settings
 from compartc.simulate.schedules import with_table
+from compartc.simulate.tasks import FAILED, NEVER, Task, TaskResult
 from compartc.simulate.trajectory import Vector
 
 _SIZES = 10.0 ** np.arange(-20, 17)

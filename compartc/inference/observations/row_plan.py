@@ -10,8 +10,8 @@ from compartc.inference.observations.period_formulas import OutputReference, Per
 from compartc.inference.observations.series import ObservedSeries
 from compartc.language import expressions as ex
 from compartc.model.evaluate import apply_operation
-from compartc.simulate.batches import FAILED, TaskResult
 from compartc.simulate.ensemble import RowsJob
+from compartc.simulate.tasks import FAILED, TaskResult
 from compartc.simulate.trajectory import Vector
 
 # For each series, the arguments of its distribution, by member and observation.

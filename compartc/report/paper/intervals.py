@@ -9,12 +9,12 @@ from compartc.report.paper.page import Page
 from compartc.report.paper.trajectories import ScenarioRuns
 from compartc.report.plots.comparison import plot_comparison
 from compartc.report.plots.runs import plot_panels
-from compartc.simulate.batches import TaskResult
 from compartc.simulate.dispatch import Workers, run_tasks
 from compartc.simulate.ensemble import Ensemble, OutputsJob
 from compartc.simulate.layers.stack import Stack
 from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
+from compartc.simulate.tasks import TaskResult
 from compartc.simulate.values import members_in
 from compartc.uncertainty.bands import BandMaker, Bands
 from compartc.uncertainty.comparison import DrawsSummary

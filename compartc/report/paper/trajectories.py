@@ -19,11 +19,11 @@ from compartc.model.scenarios import acting_on
 from compartc.model.summary_states import has_incidence
 from compartc.report.paper.page import Page, SafeString
 from compartc.report.plots import style
-from compartc.simulate.batches import Task
 from compartc.simulate.layers.layer import masks_of
 from compartc.simulate.layers.stack import Stack
 from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
+from compartc.simulate.tasks import Task
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.simulate.values import Values, defaults_read, strata_named
