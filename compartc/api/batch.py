@@ -169,7 +169,7 @@ class Batch:
         result = self._advanced(states, self._time)
         self._note_negative(result, lowest)
         for warning in alteration.stay_warnings(runner, changed | checked.keys()):
-            result.doubt(warning, slice(None))
+            result.add_doubt(warning, slice(None))
         self._is_given = is_given
         self._keep(states, result)
 
@@ -304,13 +304,13 @@ class Batch:
             present, doubts = self._runner.reproduction_numbers(model, times[1:], rows[:, 1:], p, y0)
             numbers = {kind: np.repeat(column, 2, axis=1) for kind, column in present.items()}
             for doubt, members in doubts:
-                result.doubt(doubt, alive[members])
+                result.add_doubt(doubt, alive[members])
         output = self._runner.outputs_of_members(model, times, rows, p, numbers)[outline.outputs.index(name)]
         values[alive] = np.broadcast_to(output, (len(alive), 2, *outline.shape(name)))[:, 1]
         is_undefined = ~np.isfinite(values[alive])
         if is_undefined.any():
             warning = not_finite(name, values[alive][is_undefined][0], self._time)
-            result.doubt(warning, alive[np.nonzero(is_undefined)[0]])
+            result.add_doubt(warning, alive[np.nonzero(is_undefined)[0]])
         self._report(result)
         return values
 

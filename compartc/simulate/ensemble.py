@@ -13,7 +13,7 @@ from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_count
 from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.runner import Runner, not_finite
-from compartc.simulate.tasks import FAILED, NEVER, Job, Outcomes, Task, TaskResult, Workload
+from compartc.simulate.tasks import FAILED, NO_HALT, Job, Outcomes, Task, TaskResult, Workload
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.simulate.values import Values, members_in, some_members, uneven_members
 
@@ -132,7 +132,7 @@ class RowsJob:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.runner, self.options)
 
-    def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult:
+    def __call__(self, task: Task, halt: Any = NO_HALT) -> TaskResult:
         rows = None if self.shared_rows is None else self.shared_rows[task.first : task.first + task.size]
         return self.runner.solve_members(self.times, task, self.options, halt, rows)
 
@@ -164,7 +164,7 @@ class RowsJob:
                     self.model, times, rows[chunk], p[chunk], y0[chunk]
                 )
                 for doubt, members in doubts:
-                    result.doubt(doubt, solved[first : first + chunk_size][members])
+                    result.add_doubt(doubt, solved[first : first + chunk_size][members])
             computed = self.runner.outputs_of_members(self.model, times, rows[chunk], p[chunk], numbers)
             for column, output in zip(outputs.values(), computed, strict=True):
                 column[chunk] = output
@@ -177,13 +177,13 @@ class RowsJob:
             is_not_finite[result.outcomes == FAILED] = False
             if is_not_finite.any():
                 members, rows, *_ = np.nonzero(is_not_finite)
-                result.doubt(not_finite(name, column[is_not_finite][0], self.times[rows[0]]), members)
+                result.add_doubt(not_finite(name, column[is_not_finite][0], self.times[rows[0]]), members)
 
 
 class OutputsJob(RowsJob):
     """The job whose columns are the compartments and outputs, each (members, times, *strata)."""
 
-    def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult:
+    def __call__(self, task: Task, halt: Any = NO_HALT) -> TaskResult:
         result = super().__call__(task, halt)
         outline = self.runner.outline
         states = {name: part_of(outline, name, result.columns["rows"]) for name in outline.compartments}

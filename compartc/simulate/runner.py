@@ -191,7 +191,7 @@ class Runner:
         caution = faults.pop(CAUTIONED, None)
         result = TaskResult(first, columns, solved.outcomes, faults, {})
         if caution:
-            result.doubt(caution[1], solved.cautioned)
+            result.add_doubt(caution[1], solved.cautioned)
         return result
 
     def check_start(self, result: TaskResult, model: Model, p: Vector, y0: Vector) -> None:
@@ -202,7 +202,7 @@ class Runner:
             if len(below):
                 result.mark_negative(below, _negative_start(model, y0[below[0]]))
         for warning, members in stay_faults(self.program, p, y0):
-            result.doubt(warning, members)
+            result.add_doubt(warning, members)
 
     def times(self, solver: Solver, options: RunOptions) -> Vector:
         """Return the checked output times: `times`, or else the grid that `until` and `step` give."""

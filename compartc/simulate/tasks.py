@@ -31,11 +31,11 @@ Faults = dict[int | str, tuple[int, Diagnostic]]
 
 
 # The warnings that a member's status stands for.
-OF_OUTCOMES = ("W401", "W406")
+STATUS_WARNINGS = ("W401", "W406")
 
 
 # What a job is given as `halt` where nothing can stop it.
-NEVER = np.zeros(1, dtype=np.uint8)
+NO_HALT = np.zeros(1, dtype=np.uint8)
 
 
 class MemberWarning(NamedTuple):
@@ -86,7 +86,7 @@ class TaskResult(NamedTuple):
         if NEGATIVE not in self.faults or member <= self.faults[NEGATIVE][0]:
             self.faults[NEGATIVE] = member, diagnostic
 
-    def doubt(self, diagnostic: Diagnostic, members: Any) -> None:
+    def add_doubt(self, diagnostic: Diagnostic, members: Any) -> None:
         """Add a warning for the members that the index `members` picks from this task.
 
         Warnings about the same subject are merged, and keep the wording for the first member.
@@ -111,7 +111,7 @@ class Job(Protocol):
     # Whether it runs outside Python's lock.
     is_parallel: bool
 
-    def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult: ...
+    def __call__(self, task: Task, halt: Any = NO_HALT) -> TaskResult: ...
 
 
 class Workload(NamedTuple):
@@ -165,7 +165,7 @@ class Outcomes:
                 code, what = "W403", f"`{key}` is NaN for some {noun}"
             else:
                 code, what = _WARNINGS[STATUSES[key]]
-                code = fault.code if fault.code in OF_OUTCOMES else code
+                code = fault.code if fault.code in STATUS_WARNINGS else code
                 what = f"{self.counts[key]:,} of {self.size:,} {noun} {what}"
             warnings.append(
                 Diagnostic(code, f"{what}; in {name(member)}, {fault.message}", fault.hint, fault.place)

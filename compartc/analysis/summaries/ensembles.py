@@ -38,7 +38,7 @@ from compartc.simulate.reproduction import r0_of_members
 from compartc.simulate.results import EnsembleResults, gather
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import frozen_at
-from compartc.simulate.tasks import FAILED, NEVER, OF_OUTCOMES, Task, TaskResult
+from compartc.simulate.tasks import FAILED, NO_HALT, STATUS_WARNINGS, Task, TaskResult
 from compartc.simulate.times import end_and_step
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.simulate.values import some_members
@@ -195,7 +195,7 @@ class SummariesJob:
                 pending += node.operands
         return names
 
-    def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult:
+    def __call__(self, task: Task, halt: Any = NO_HALT) -> TaskResult:
         """Return the task's batch, with NaN where a member has no value. `halt[0]` asks it to stop."""
         if self._rows:
             batch = self._rows(task, halt)
@@ -204,7 +204,7 @@ class SummariesJob:
         if halt[0]:
             return batch
         for warning in self._index_warnings:
-            batch.doubt(warning, slice(None))
+            batch.add_doubt(warning, slice(None))
         by_summary: SummaryValues = {}
         p, y0 = self._parameters(task)
         evaluator = EnsembleEvaluator(
@@ -218,9 +218,9 @@ class SummariesJob:
             if summary.kind == "R0" and not has_late_changes(self.graph):
                 by_summary[summary], warnings = r0_of_members(self.runner, self.time, p, y0)
                 for warning, members in warnings:
-                    batch.doubt(warning, members)
+                    batch.add_doubt(warning, members)
                 for warning in changes_missed_at(self.graph, task.values, self.time).warnings:
-                    batch.doubt(warning, slice(None))
+                    batch.add_doubt(warning, slice(None))
         reasons = self._fill_in_by_member(task, batch, by_summary, halt)
         columns = {
             text: np.where(has_failed, np.nan, evaluator.values(x)) for text, x in self.formulas.items()
@@ -308,6 +308,6 @@ class SummariesJob:
             for warning in evaluator.warnings(
                 *(x for x in self._by_member if _has_useful_warnings(reasons.get((x, k))))
             ):
-                if warning.code not in OF_OUTCOMES:
-                    batch.doubt(warning, k)
+                if warning.code not in STATUS_WARNINGS:
+                    batch.add_doubt(warning, k)
         return reasons

@@ -8,7 +8,7 @@ from compartc.inference.fitting.unknowns import TRIED_FOR_EACH_START, Unknowns
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import solver_settings
 from compartc.simulate.schedules import with_table
-from compartc.simulate.tasks import FAILED, NEVER, Task, TaskResult
+from compartc.simulate.tasks import FAILED, NO_HALT, Task, TaskResult
 from compartc.simulate.trajectory import Vector
 
 _SIZES = 10.0 ** np.arange(-20, 17)
@@ -21,7 +21,7 @@ class _StepLimitedJob(RowsJob):
 
     max_steps = 0
 
-    def __call__(self, task: Task, halt: object = NEVER) -> TaskResult:
+    def __call__(self, task: Task, halt: object = NO_HALT) -> TaskResult:
         module, options = self.module, self.options
         p, y0 = self.runner.start(module, task.values, task.size)
         rows = np.empty((task.size, len(self.times), self.solver.columns))
