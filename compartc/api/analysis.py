@@ -218,7 +218,7 @@ class Analysis:
         changed = numerics.frozen.changed
         whole = {name: value for name, value in changed.items() if name in outline.slices}
         strata = (Setting(name, value) for name, value in changed.items() if name not in whole)
-        arrays = numerics.runner.settable.check(strata, whole)
+        arrays = numerics.runner.settable.apply(strata, whole)
         entries = provenance(outline, self._scenario, self._values, numerics.parameters, arrays)
         return entries + [entry(name, np.nan, "schedule") for name in self._scheduled]
 

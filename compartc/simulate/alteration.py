@@ -37,7 +37,7 @@ def checked_values(runner: Runner, given: Any, is_lost: Mask) -> Values:
             value = value.copy()
             value[is_lost] = 0
         settings.append(Setting(name, value))
-    values = runner.settable.check(settings, {}, for_members=True)
+    values = runner.settable.apply(settings, {}, for_members=True)
     for name, count in members_in(outline, values).items():
         if count != members:
             raise uneven_members({f"`{name}`": count, "the batch": members})

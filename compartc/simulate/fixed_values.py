@@ -49,7 +49,7 @@ class FixedValues(NamedTuple):
     def _scenario_values(self, names: list[str], found: Mapping[str, float]) -> Values:
         """Return what the scenario makes of these names, in the strata where nothing overrides it."""
         runner = self.runner
-        values = runner.settable.check([Setting(name, value) for name, value in found.items()], self.values)
+        values = runner.settable.apply([Setting(name, value) for name, value in found.items()], self.values)
         start = Layer(SET_BY_NAME, runner.starting_values(values, names))
         overridden = {name: given_strata(values, name) for name in names}
         return start.only(scenario_masks(runner.outline, self.scenario)).without(overridden).over({})

@@ -88,7 +88,7 @@ class SettableNames:
                 strata.append(Setting(name, column.reshape(-1)))
         return self.layer(wholes + strata, origin, for_members=True)
 
-    def check(self, settings: Iterable[Setting], base: Values, for_members: bool = False) -> Values:
+    def apply(self, settings: Iterable[Setting], base: Values, for_members: bool = False) -> Values:
         """Return the values of a run with these settings on top."""
         return self.layer(settings, SET_BY_NAME, for_members).over(base)
 
