@@ -23,15 +23,15 @@ class CacheItem(NamedTuple):
 
 def items(folder: Path) -> Iterator[CacheItem]:
     """Yield compartc's own items in the folder. Another process may remove any of them at any time."""
-    for entry in _listed(folder / "entries", f"[0-9a-f]{{32}}|{_PARTIAL}"):
+    for entry in _matching_entries(folder / "entries", f"[0-9a-f]{{32}}|{_PARTIAL}"):
         with contextlib.suppress(OSError):
             if entry.is_file() and (entry.name.startswith(".") or _has_checksum(entry)):
                 yield CacheItem(entry.stat().st_mtime_ns, entry.stat().st_size, [entry.path], [])
-    for home in _listed(folder / "modules", _MODULE):
+    for home in _matching_entries(folder / "modules", _MODULE):
         with contextlib.suppress(OSError):
-            inner = _listed(home, "__pycache__")
-            files = _listed(home, _SOURCE)
-            files += [x for subfolder in inner for x in _listed(subfolder, _MACHINE_CODE)]
+            inner = _matching_entries(home, "__pycache__")
+            files = _matching_entries(home, _SOURCE)
+            files += [x for subfolder in inner for x in _matching_entries(subfolder, _MACHINE_CODE)]
             if files:
                 last_used = max(x.stat().st_mtime_ns for x in (home, *files))
                 size = sum(x.stat().st_size for x in files)
@@ -57,7 +57,7 @@ def remove(item: CacheItem) -> None:
             Path(folder).rmdir()
 
 
-def _listed(folder: os.PathLike[str], pattern: str) -> list[os.DirEntry[str]]:
+def _matching_entries(folder: os.PathLike[str], pattern: str) -> list[os.DirEntry[str]]:
     """Return the folder's entries whose names match the pattern, without symbolic links."""
     with contextlib.suppress(OSError), os.scandir(folder) as entries:
         return [x for x in entries if re.fullmatch(pattern, x.name) and not x.is_symlink()]

@@ -166,13 +166,13 @@ class FunctionWriter:
 
     # What the solver calls
 
-    def _stepping(self, blocks: Sequence[LoopNest], results: Sequence[Expr] = ()) -> Routine:
+    def _solver_kernel(self, blocks: Sequence[LoopNest], results: Sequence[Expr] = ()) -> Routine:
         """Return the code of a kernel that the solver calls, which loads the kept values from `env`."""
-        return self._written(
+        return self._write_routine(
             self.layout.stepping_writer(self.system.definitions, self.layout.kept), blocks, results
         )
 
-    def _written(
+    def _write_routine(
         self, writer: RoutineWriter, blocks: Sequence[LoopNest], results: Sequence[Expr] = ()
     ) -> Routine:
         """Return what `writer` writes, and enlarge `env` to hold its temporary arrays."""
@@ -205,7 +205,7 @@ class FunctionWriter:
                         terms.setdefault(place, []).append(sympy.Rational(repr(weight)) * self.flows[k])
             stores = []
             for place in sorted(terms, key=lambda place: place.extent):
-                is_first = place.extent not in filled and _covers(place, loops)
+                is_first = place.extent not in filled and _covers_array(place, loops)
                 if not is_first and place.extent not in filled:
                     blocks.append(_zeros(self.graph, place.extent, self._axes_at(place.extent)))
                 stores.append(
@@ -248,7 +248,7 @@ class FunctionWriter:
     def rates(self) -> Routine:
         """Return the solver's right-hand side, in which the switches and constants are kept values."""
         blocks, flows = self._derivatives(self.system.rates, self.system.size)
-        return self._written(
+        return self._write_routine(
             self.layout.stepping_writer(self.system.definitions | flows, self.layout.kept), blocks
         )
 
@@ -266,7 +266,7 @@ class FunctionWriter:
             margin = self.system.rates[k] + share * functools.reduce(fn.Smaller, ends)
             least = self.system.least(margin, f"least_{self.flows[k].name}", definitions)
             stores.append(Store(Slot("out", Extent(i, ())), (), least))
-        return self._written(
+        return self._write_routine(
             self.layout.stepping_writer(definitions, self.layout.kept), [LoopNest({}, stores)]
         )
 
@@ -282,30 +282,32 @@ class FunctionWriter:
             )
             for node in nodes
         ]
-        return self._stepping(blocks)
+        return self._solver_kernel(blocks)
 
     def partials(self) -> Routine:
         """Return the code that writes the partial derivatives that the Jacobian's chain rule reads."""
-        return self._stepping(partial_blocks(self.graph, self.chain))
+        return self._solver_kernel(partial_blocks(self.graph, self.chain))
 
     def margins(self) -> Routine:
         """Return the code that writes each guard's margin, which turns negative once its switch should
         move.
         """
         guards = zip(self.system.switching.guards, self.guards.values(), strict=True)
-        return self._stepping(
-            [_filling(self.graph, extent, guard.own, guard.margin) for guard, extent in guards]
+        return self._solver_kernel(
+            [_fill_block(self.graph, extent, guard.own, guard.margin) for guard, extent in guards]
         )
 
-    def _consecutive(self, owns: Sequence[tuple[ex.Variable, ...]], values: Sequence[Expr]) -> list[LoopNest]:
+    def _consecutive_blocks(
+        self, owns: Sequence[tuple[ex.Variable, ...]], values: Sequence[Expr]
+    ) -> list[LoopNest]:
         """Return blocks that write the values one after another to `out`. `owns` has each one's variables."""
         extents = cells.lay_out({k: cells.shape_of(self.graph, own) for k, own in enumerate(owns)})
-        return [_filling(self.graph, *parts) for parts in zip(extents.values(), owns, values, strict=True)]
+        return [_fill_block(self.graph, *parts) for parts in zip(extents.values(), owns, values, strict=True)]
 
     def delayed(self) -> Routine:
         """Return the code that writes the present value of each formula that is delayed."""
-        return self._stepping(
-            self._consecutive([x.own for x in self.system.lags.values()], self.system.delayed)
+        return self._solver_kernel(
+            self._consecutive_blocks([x.own for x in self.system.lags.values()], self.system.delayed)
         )
 
     def delays(self) -> Routine:
@@ -314,8 +316,8 @@ class FunctionWriter:
         """
         lags = self.system.lags
         values = self.literal(*(delayed for delayed, _ in lags), *(length for _, length in lags))
-        blocks = self._consecutive([x.own for x in lags.values()] * 2, values)
-        return self._written(self.layout.stepping_writer(self.literal.definitions, {}), blocks)
+        blocks = self._consecutive_blocks([x.own for x in lags.values()] * 2, values)
+        return self._write_routine(self.layout.stepping_writer(self.literal.definitions, {}), blocks)
 
     def drifts(self) -> Routine:
         """Return the code that writes the time derivative of each threshold's value, and then each value.
@@ -329,13 +331,17 @@ class FunctionWriter:
             velocity(x): Slot("out", extent._replace(offset=first + extent.offset))
             for x, extent in self.system.states.items()
         }
-        blocks = self._consecutive([x.own for x in thresholds] * 2, [*drifts, *(x.value for x in thresholds)])
-        return self._written(self.layout.stepping_writer(definitions, self.layout.kept | velocities), blocks)
+        blocks = self._consecutive_blocks(
+            [x.own for x in thresholds] * 2, [*drifts, *(x.value for x in thresholds)]
+        )
+        return self._write_routine(
+            self.layout.stepping_writer(definitions, self.layout.kept | velocities), blocks
+        )
 
     def watched(self) -> Routine:
         """Return the code that writes each formula whose peak is wanted."""
-        return self._stepping(
-            [_filling(self.graph, Extent(k, ()), (), x) for k, x in enumerate(self.system.watched)]
+        return self._solver_kernel(
+            [_fill_block(self.graph, Extent(k, ()), (), x) for k, x in enumerate(self.system.watched)]
         )
 
     def triggers(self) -> Routine:
@@ -358,10 +364,10 @@ class FunctionWriter:
                 when = sympy.oo
             later = extent._replace(offset=extent.offset + count)
             blocks += [
-                _filling(self.graph, extent, event.variables, due),
-                _filling(self.graph, later, event.variables, when),
+                _fill_block(self.graph, extent, event.variables, due),
+                _fill_block(self.graph, later, event.variables, when),
             ]
-        return self._stepping(blocks)
+        return self._solver_kernel(blocks)
 
     def refresh(self) -> Routine:
         """Return the code that sets the kept values.
@@ -373,7 +379,7 @@ class FunctionWriter:
         writer = self.layout.stepping_writer(self.system.definitions, before, homes=True)
         stores = [Store(slot, (), symbol) for symbol, slot in kept.items() if not slot.extent.shape]
         arrays = [symbol for symbol, slot in kept.items() if slot.extent.shape]
-        routine = self._written(writer, [LoopNest({}, stores)], [*self.system.next_jumps, *arrays])
+        routine = self._write_routine(writer, [LoopNest({}, stores)], [*self.system.next_jumps, *arrays])
         return routine._replace(results=routine.results[: len(self.system.next_jumps)])
 
     def action(self, event: Event, stratum: str = "event", in_python: bool = False) -> Routine:
@@ -426,7 +432,9 @@ class FunctionWriter:
                 self.layout.context.helpers.add("take")
                 stores = _whole_move(stores)
             blocks.append(LoopNest(loops, stores))
-        routine = self._written(self.layout.stepping_writer(definitions, {}, in_python=in_python), blocks)
+        routine = self._write_routine(
+            self.layout.stepping_writer(definitions, {}, in_python=in_python), blocks
+        )
         if any(name in line for name in own.values() for line in routine.lines):
             return routine._replace(lines=lines + routine.lines)
         return routine
@@ -437,10 +445,10 @@ class FunctionWriter:
         indices = ex.own_indices(item.axes)
         (default,) = self.literal(item.default)
         value = fn.Choose(cells.cell(flag_symbol(name), indices), default, cells.cell(symbol, indices))
-        block = _filling(
+        block = _fill_block(
             self.graph, self.layout.parameters[symbol], _variables_of_axes(item.axes), value, "env"
         )
-        return self._written(
+        return self._write_routine(
             self.layout.stepping_writer(self.literal.definitions, {}, in_python=in_python), [block]
         )
 
@@ -448,7 +456,7 @@ class FunctionWriter:
 def partial_blocks(graph: Graph, chain: FactoredJacobian) -> list[LoopNest]:
     """Return the blocks that write each partial derivative of a chain rule to `out`."""
     return [
-        _filling(graph, x.extent, ex.variables_of(x.indices), partial)
+        _fill_block(graph, x.extent, ex.variables_of(x.indices), partial)
         for partial, x in chain.partials.items()
     ]
 
@@ -472,7 +480,7 @@ def _variables_of_axes(axes: tuple[str, ...]) -> tuple[ex.Variable, ...]:
     return ex.variables_of(ex.own_indices(axes))
 
 
-def _filling(
+def _fill_block(
     graph: Graph, extent: Extent, own: tuple[ex.Variable, ...], value: Expr, vector: str = "out"
 ) -> LoopNest:
     """Return the block that writes `value` to each element of `extent` in `vector`."""
@@ -482,10 +490,10 @@ def _filling(
 
 
 def _zeros(graph: Graph, extent: Extent, axes: tuple[str, ...]) -> LoopNest:
-    return _filling(graph, extent, _variables_of_axes(axes), sympy.S.Zero)
+    return _fill_block(graph, extent, _variables_of_axes(axes), sympy.S.Zero)
 
 
-def _covers(place: ArrayElement, loops: Loops) -> bool:
+def _covers_array(place: ArrayElement, loops: Loops) -> bool:
     """Return whether the loops come to each element of the array at `place` exactly once."""
     whole = {
         index.variable: (0, size)

@@ -20,7 +20,7 @@ class Kernel(NamedTuple):
     lines: list[str]
 
 
-def _storing(lines: list[str]) -> Kernel:
+def _kernel_with_out(lines: list[str]) -> Kernel:
     """Return a kernel whose results are all in `out`."""
     return Kernel("_, t, y, env, out", [*lines, "return 0.0"])
 
@@ -33,24 +33,24 @@ def kernels_of(functions: FunctionWriter, events: list[str]) -> Iterator[tuple[s
     """
     system = functions.system
     if not system.stochastic:
-        yield "rates", _storing(functions.rates().lines)
+        yield "rates", _kernel_with_out(functions.rates().lines)
     if system.watched and not system.stochastic:
-        yield "watched", _storing(functions.watched().lines)
+        yield "watched", _kernel_with_out(functions.watched().lines)
     if system.one_way:
-        yield "one_way_flows", _storing(["share = out[0]", *functions.one_way_flows().lines])
+        yield "one_way_flows", _kernel_with_out(["share = out[0]", *functions.one_way_flows().lines])
     if functions.guards:
-        yield "margins", _storing(functions.margins().lines)
+        yield "margins", _kernel_with_out(functions.margins().lines)
     if system.lags:
-        yield "delayed", _storing(functions.delayed().lines)
-        yield "delays", _storing(functions.delays().lines)
+        yield "delayed", _kernel_with_out(functions.delayed().lines)
+        yield "delays", _kernel_with_out(functions.delays().lines)
     if system.thresholds:
-        yield "drifts", _storing(functions.drifts().lines)
+        yield "drifts", _kernel_with_out(functions.drifts().lines)
     if events:
-        yield "triggers", _storing(functions.triggers().lines)
-        yield "fire", Kernel("_event, t, y, env, out", [*_firing(functions, events), "return 0.0"])
+        yield "triggers", _kernel_with_out(functions.triggers().lines)
+        yield "fire", Kernel("_event, t, y, env, out", [*_event_lines(functions, events), "return 0.0"])
 
 
-def _firing(functions: FunctionWriter, texts: list[str]) -> Iterator[str]:
+def _event_lines(functions: FunctionWriter, texts: list[str]) -> Iterator[str]:
     """Yield the lines that apply the event numbered `_event`, and then update the defaults that follow."""
     for event, text, extent in zip(functions.graph.events, texts, functions.events.values(), strict=True):
         test = f"{extent.offset} <= _event < {extent.end}" if extent.shape else f"_event == {extent.offset}"
@@ -76,7 +76,7 @@ def kernels_of_jumps(
         if network.is_direct and not network.is_stepped and is_few and network.change_table():
             yield "react", Kernel("_, t, y, env, out", [*_jump_lines(network), *rates])
     if leaps and network.thresholds:
-        yield "distances", _storing(functions.of_nodes(network.thresholds).lines)
+        yield "distances", _kernel_with_out(functions.of_nodes(network.thresholds).lines)
     flows = [] if network.is_direct else network.flows
     valued = {"rate": flows, "term": network.terms.values(), "condition": network.conditions.values()}
     for name, nodes in valued.items():
@@ -87,7 +87,7 @@ def kernels_of_jumps(
             yield name, Kernel("node, t, box, env, out", element_lines(layout, network, nodes, bounds=True))
     for name, nodes in {"watched": network.followed[:peaks], "integrands": network.followed[peaks:]}.items():
         if nodes:
-            yield name, _storing(stored_elements(layout, network, nodes))
+            yield name, _kernel_with_out(stored_elements(layout, network, nodes))
 
 
 def _jump_lines(network: ReactionNetwork) -> Iterator[str]:

@@ -62,7 +62,7 @@ class Linker:
         self._used[name] = file
         return name
 
-    def _wanted(self) -> dict[str, str]:
+    def _needed_names(self) -> dict[str, str]:
         """Return the file of each name that the module needs."""
         return self._used | {f"_{name}": _homes_of_helpers()[f"_{name}"] for name in self._helpers}
 
@@ -77,14 +77,16 @@ class Linker:
     def imported(self, source: str, joined: str, joined_files: Iterable[str]) -> str:
         """Return the source with imports from the runtime. The module `joined` stands for `joined_files`."""
         homes = dict.fromkeys(joined_files, joined)
-        imports = {x: homes.get(file, f"{runtime.__name__}.{file}") for x, file in self._wanted().items()}
+        imports = {
+            x: homes.get(file, f"{runtime.__name__}.{file}") for x, file in self._needed_names().items()
+        }
         return source.replace(IMPORTS, _import_lines(self._own_imports(source) | imports), 1).replace(
             DEFINITIONS, "", 1
         )
 
     def copied(self, source: str) -> str:
         """Return the source with a copy of each definition that it needs, directly or through others."""
-        used = self._wanted()
+        used = self._needed_names()
         files = _in_order(sorted(set(used.values())), self._numba)
         known = {names: x for file in files for names, x in _parsed(file).definitions.items()}
         wanted = set(used)
@@ -95,7 +97,7 @@ class Linker:
             wanted |= read
         texts = (x.text for names, x in known.items() if wanted.intersection(names))
         imports = {x: home for x, home in _imports_of(files).items() if x in wanted}
-        copy = "# From compartc's runtime\n\n\n" + _spaced(texts)
+        copy = "# From compartc's runtime\n\n\n" + _join_definitions(texts)
         return source.replace(IMPORTS, _import_lines(self._own_imports(source) | imports), 1).replace(
             DEFINITIONS, copy, 1
         )
@@ -111,10 +113,10 @@ def joined_for_numba() -> tuple[str, list[str]]:
     files = [x for x in _in_order(every, True) if set(_in_order([x], True)) & set(_TWINS.values())]
     texts = [x.text for file in files for x in _parsed(file).definitions.values()]
     others = f"# {cache.digest(*map(_text, _in_order(files, True)))}\n"
-    return _import_lines(_imports_of(files)) + _spaced(texts) + others, [*files, *_TWINS]
+    return _import_lines(_imports_of(files)) + _join_definitions(texts) + others, [*files, *_TWINS]
 
 
-def _spaced(texts: Iterable[str]) -> str:
+def _join_definitions(texts: Iterable[str]) -> str:
     """Join definitions, with two blank lines around each function and class, and none between constants."""
     parts = (f"\n\n{x}\n\n\n" if re.search("^(def|class) ", x, re.MULTILINE) else f"{x}\n" for x in texts)
     return re.sub("\n{4,}", "\n\n\n", "".join(parts)).strip("\n") + "\n\n\n"

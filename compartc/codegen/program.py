@@ -143,10 +143,10 @@ class Program:
         kind = (backend, analysed, jumps)
         if kind not in self._compiled:
             with _GENERATING:
-                self._compiled[kind] = self._compiled.get(kind) or self._loaded(*kind)
+                self._compiled[kind] = self._compiled.get(kind) or self._load_module(*kind)
         return self._compiled[kind]
 
-    def _loaded(self, backend: str, analysed: bool, jumps: str) -> CompiledModel:
+    def _load_module(self, backend: str, analysed: bool, jumps: str) -> CompiledModel:
         """Import a module (stage 6), after generating its source (stages 2 to 5) if the cache lacks it."""
         key = self._module_key(backend, analysed, jumps)
         entry = cache.read(key)

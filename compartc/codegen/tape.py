@@ -75,15 +75,15 @@ class TapeRecorder:
         rates: list[list[_Term]] = [[] for _ in range(system.size)]
         for flow, rate in zip(layout.graph.flows, system.rates, strict=True):
             _, _, over, keeping = contribution(flow, [], rate)
-            for at in self._each(over, keeping):
+            for at in self._loop_positions(over, keeping):
                 term = self._term(rate, at)
                 for place, weight in system.effects(flow):
                     state = place.extent.offset + _flat(_positions(place.indices, at), place.extent.shape)
-                    rates[state].append(self._times(_Term(self._number(weight), self._one), term))
+                    rates[state].append(self._multiply_terms(_Term(self._number(weight), self._one), term))
         for state, terms in enumerate(rates):
-            self._record(False, ["rate", state, *self._pairs(terms)])
+            self._record(False, ["rate", state, *self._sum_operands(terms)])
 
-    def _each(self, over: Iterable[Variable], keeping: Iterable[Index] = ()) -> Iterator[Positions]:
+    def _loop_positions(self, over: Iterable[Variable], keeping: Iterable[Index] = ()) -> Iterator[Positions]:
         """Yield the positions of the index variables at each turn of their loops."""
         loops = cells.loops_over(self._layout.graph, over, keeping)
         for places in itertools.product(*(range(*span) for span in loops.values())):
@@ -91,7 +91,7 @@ class TapeRecorder:
 
     # Nodes
 
-    def _new(self, key: Any, is_fixed: bool) -> int:
+    def _new_node(self, key: Any, is_fixed: bool) -> int:
         """Return a new node, and remember it under `key` so that it is computed only once."""
         if self.nodes > _MOST_NODES:
             raise _UnsupportedModel
@@ -115,24 +115,24 @@ class TapeRecorder:
             raise _UnsupportedModel
         key = ("number", value)
         if key not in self._known:
-            self.numbers[self._new(key, True)] = value
+            self.numbers[self._new_node(key, True)] = value
         return self._known[key]
 
     def _load(self, slot: int) -> int:
         """Return the node for the value at a position in `env`."""
         key = ("load", slot)
         if key not in self._known:
-            self.loads[self._new(key, True)] = slot
+            self.loads[self._new_node(key, True)] = slot
         return self._known[key]
 
-    def _step(self, kind: str, *words: int) -> int:
+    def _operation_node(self, kind: str, *words: int) -> int:
         """Return the node for an operation on other nodes, which is recorded if it is new."""
         if (kind, words) not in self._known:
             is_fixed = self._fixed.issuperset(words)
-            self._record(is_fixed, [kind, self._new((kind, words), is_fixed), *words])
+            self._record(is_fixed, [kind, self._new_node((kind, words), is_fixed), *words])
         return self._known[kind, words]
 
-    def _pairs(self, terms: Iterable[_Term]) -> list[int]:
+    def _sum_operands(self, terms: Iterable[_Term]) -> list[int]:
         """Return the operands of a sum: each distinct node, after the node for the sum of its factors."""
         factors: dict[int, list[int]] = {}
         for factor, node in terms:
@@ -140,7 +140,7 @@ class TapeRecorder:
         words = []
         for node, own_factors in factors.items():
             joined = (x for factor in own_factors for x in (factor, self._one))
-            words += [self._step("sum", *joined) if len(own_factors) > 1 else own_factors[0], node]
+            words += [self._operation_node("sum", *joined) if len(own_factors) > 1 else own_factors[0], node]
         return words
 
     def _product(self, a: int, b: int) -> int:
@@ -150,10 +150,10 @@ class TapeRecorder:
             return a
         if a in self.numbers and b in self.numbers:
             return self._number(self.numbers[a] * self.numbers[b])
-        return self._step("product", *sorted((a, b)))
+        return self._operation_node("product", *sorted((a, b)))
 
     def _quotient(self, a: int, b: int) -> int:
-        return a if b == self._one else self._step("quotient", a, b)
+        return a if b == self._one else self._operation_node("quotient", a, b)
 
     def _function(self, function: Function, u: int) -> int:
         """Return the node for a smooth function f of the node `u`.
@@ -187,7 +187,7 @@ class TapeRecorder:
         The node of the derivative, at position 3, is still to be filled in.
         """
         kind, u = key[:2]
-        node = self._new(key, u in self._fixed)
+        node = self._new_node(key, u in self._fixed)
         instruction = [kind, node, u, node, exponent]
         self._record(u in self._fixed, instruction)
         return instruction
@@ -200,16 +200,16 @@ class TapeRecorder:
 
     def _as_node(self, term: _Term) -> int:
         """Return a term as one node."""
-        return self._product(*term) if self._one in term else self._step("sum", *term)
+        return self._product(*term) if self._one in term else self._operation_node("sum", *term)
 
     def _sum(self, terms: list[_Term]) -> _Term:
-        words = self._pairs(terms)
-        return _Term(*words) if len(words) == 2 else self._as_term(self._step("sum", *words))
+        words = self._sum_operands(terms)
+        return _Term(*words) if len(words) == 2 else self._as_term(self._operation_node("sum", *words))
 
-    def _times(self, a: _Term, b: _Term) -> _Term:
+    def _multiply_terms(self, a: _Term, b: _Term) -> _Term:
         return _Term(self._product(a.factor, b.factor), self._product(a.node, b.node))
 
-    def _over(self, a: _Term, b: _Term) -> _Term:
+    def _divide_terms(self, a: _Term, b: _Term) -> _Term:
         return _Term(self._quotient(a.factor, b.factor), self._quotient(a.node, b.node))
 
     def _term(self, expr: Expr, at: Positions) -> _Term:
@@ -225,20 +225,20 @@ class TapeRecorder:
         if expr.is_Add:
             return self._sum(terms)
         if expr.is_Mul or kind is fn.Scaled:
-            return functools.reduce(self._times, terms)
+            return functools.reduce(self._multiply_terms, terms)
         if kind is fn.Ratio:
-            return self._over(*terms)
+            return self._divide_terms(*terms)
         if expr.is_Pow and expr.exp.is_Integer and 0 < expr.exp < 20:
-            return functools.reduce(self._times, [terms[0]] * int(expr.exp))
+            return functools.reduce(self._multiply_terms, [terms[0]] * int(expr.exp))
         nodes = list(map(self._as_node, terms))
         if kind is fn.Choose and nodes[0] in self._fixed:
-            return self._as_term(self._step("choice", *nodes))
+            return self._as_term(self._operation_node("choice", *nodes))
         if kind is fn.SMOOTH["sqrt"]:  # as a power, its series is 0 and not NaN where the argument stays 0
             return self._as_term(self._power(nodes[0], self._number(0.5)))
         if (expr.is_Pow or kind is fn.Raised) and nodes[1] in self._fixed:
             return self._as_term(self._power(*nodes))
         if expr.is_Pow or kind is fn.Raised:
-            power = self._times(terms[1], self._as_term(self._function(FUNCTIONS["log"], nodes[0])))
+            power = self._multiply_terms(terms[1], self._as_term(self._function(FUNCTIONS["log"], nodes[0])))
             return self._as_term(self._function(FUNCTIONS["exp"], self._as_node(power)))
         function = fn.entry_of(expr)
         if not function:
@@ -273,7 +273,7 @@ class TapeRecorder:
                 raise _UnsupportedModel
             outer = dict(zip(own, places, strict=True))
             self._lets[family, places] = self._sum(
-                [self._term(value, {**outer, **x}) for x in self._each(summed)]
+                [self._term(value, {**outer, **x}) for x in self._loop_positions(summed)]
             )
         return self._lets[family, places]
 

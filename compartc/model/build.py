@@ -107,7 +107,7 @@ class _Builder:
     def __init__(self, spec: Spec, findings: Findings, files: Snapshot) -> None:
         self.spec, self.findings = spec, findings
         self.data = DataFiles(files, findings)
-        self.clock = build_clock(self._only(st.Time, "time"), findings)
+        self.clock = build_clock(self._single_statement(st.Time, "time"), findings)
         self.declared = self._declarations()
         kinds = {name: _KINDS[type(declaration)] for name, declaration in self.declared.items()}
         self.axes = {name: build_labels(item, kinds, self.data) for name, item in self._declared(st.Axis)}
@@ -141,7 +141,7 @@ class _Builder:
 
     def graph(self) -> g.Graph:
         """Return the graph, without the flows of `dX/dt` equations. Its errors are only recorded."""
-        heading = self._only(st.Heading, "model")
+        heading = self._single_statement(st.Heading, "model")
         compartments = {name: self._compartment(item) for name, item in self._declared(st.Compartment)}
         if not compartments and not self.findings.in_order():
             hint = "declare them, as in `compartments S = 990, I = 10, R`"
@@ -160,7 +160,7 @@ class _Builder:
             parameters=parameters,
             lets={name: self._let(item) for name, item in self._declared(st.Let)},
             inputs={name: self._input(item) for name, item in self._declared(st.Input)},
-            shown=tuple(filter(None, map(self._shown, self.all(st.OutputName)))),
+            shown=tuple(filter(None, map(self._output_for_name, self.all(st.OutputName)))),
             flows=tuple(
                 flow for statement in self.all(st.Flow) for flow in check_flow(self.scope, statement)
             ),
@@ -182,7 +182,7 @@ class _Builder:
     def _declared(self, kind: type[S]) -> list[tuple[str, S]]:
         return [(name, item) for name, item in self.declared.items() if isinstance(item, kind)]
 
-    def _only(self, kind: type[S], word: str) -> S | None:
+    def _single_statement(self, kind: type[S], word: str) -> S | None:
         """Return the first statement of a kind, or None, and report any further ones."""
         found: list[Any] = self.all(kind)
         for extra in found[1:]:
@@ -265,7 +265,7 @@ class _Builder:
             span=item.target.span,
         )
 
-    def _shown(self, item: st.OutputName) -> g.Let | None:
+    def _output_for_name(self, item: st.OutputName) -> g.Let | None:
         """Return the column that `output name` adds for a parameter, an input, R0 or Rt.
 
         The result is None after an error, and for a let, which `_let` makes an output itself.

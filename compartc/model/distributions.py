@@ -122,6 +122,8 @@ def _probability(p: Values) -> Values:
 
 
 class Poisson(ObservationFamily):
+    """A count of independent events."""
+
     name = "poisson"
     arguments = ("mean",)
     positive = ("mean",)
@@ -192,6 +194,8 @@ class NegativeBinomial(ObservationFamily):
 
 
 class Normal(ObservationFamily, PriorFamily):
+    """The normal distribution, with the standard deviation sd."""
+
     name = "normal"
     arguments = ("mean", "sd")
     positive = ("sd",)
@@ -323,6 +327,8 @@ class Binomial(ObservationFamily):
 
 
 class Uniform(PriorFamily):
+    """A value that is equally likely anywhere from low to high."""
+
     name = "uniform"
     arguments = ("low", "high")
 
@@ -350,6 +356,8 @@ class Uniform(PriorFamily):
 
 
 class Gamma(PriorFamily):
+    """The gamma distribution. Its rate is the reciprocal of the scale."""
+
     name = "gamma"
     arguments = ("shape", "rate")
     positive = ("shape", "rate")
@@ -374,11 +382,14 @@ class Gamma(PriorFamily):
         return generator.gamma(shape, 1 / rate)
 
     def other_readings(self, *arguments: float) -> list[tuple[float, ...]]:
-        shape, scale = mean, sd = arguments
+        shape, scale = arguments
+        mean, sd = arguments
         return [(shape, 1 / scale), ((mean / sd) * (mean / sd), mean / sd / sd)]
 
 
 class Beta(PriorFamily):
+    """A proportion, with the two shapes a and b."""
+
     name = "beta"
     arguments = ("a", "b")
     positive = ("a", "b")
@@ -406,6 +417,8 @@ class Beta(PriorFamily):
 
 
 class Exponential(PriorFamily):
+    """The time to an event that comes at a constant rate."""
+
     name = "exponential"
     arguments = ("rate",)
     positive = ("rate",)

@@ -58,11 +58,11 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
     rates = {
         k: flow.rate for k, flow in enumerate(graph.flows) if any(x.name in active for x in flow.effects)
     }
-    felt = {k: condition for k, rate in rates.items() if (condition := seasons.felt(rate))}
-    if felt:
-        first = min(felt)
+    seasonal = {k: condition for k, rate in rates.items() if (condition := seasons.seasonal_condition(rate))}
+    if seasonal:
+        first = min(seasonal)
         cause = f"the model is seasonal: `{graph.flows[first].label}` rises and falls with time"
-        yield Omission(_in_any_stratum(_any_of(felt.values())), cause, no_threshold, ("flow", first))
+        yield Omission(_in_any_stratum(_any_of(seasonal.values())), cause, no_threshold, ("flow", first))
     for k, threshold, condition in jumps_at_no_infection(graph, infected):
         cause = f"`{graph.flows[k].label}` jumps at `{show(threshold)}`, just at the disease-free state"
         remedy = "R0 is only a slope there, and does not say whether a few cases spread: the jump does"
@@ -74,13 +74,13 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
         set_names = {setting.target for setting in event.assignments}
         moved = set_names.union(graph.followers(set_names))
         sizes = [
-            (seasons.may_flow(move.amount), move.target and move.target.name)
+            (seasons.nonzero_condition(move.amount), move.target and move.target.name)
             for move in event.moves
             if any(end in active for end in move.ends)
         ] + [(ex.ONE, name) for name in sorted(set_names) if name in active]
         name = graph.source.excerpt(event.span)
         timed = as_timed(graph, event)
-        if repeats(graph, event, moved) or seasons.felt(event.trigger):
+        if repeats(graph, event, moved) or seasons.seasonal_condition(event.trigger):
             condition = ex.ONE if moved & read else _any_of(size for size, _ in sizes)
             if condition:
                 cause = f"the model is pulsed: `{name}` comes again and again"
@@ -156,10 +156,10 @@ class _SeasonalConditions:
             name: ex.ONE for name, series in graph.inputs.items() if rises_and_falls(series.values)
         }
         for name in filter(graph.lets.__contains__, graph.order):
-            if felt := self.felt(graph.lets[name].value):
-                self._of_name[name] = _in_any_stratum(felt)
+            if seasonal := self.seasonal_condition(graph.lets[name].value):
+                self._of_name[name] = _in_any_stratum(seasonal)
 
-    def felt(self, expr: ex.Expr) -> ex.Expr | None:
+    def seasonal_condition(self, expr: ex.Expr) -> ex.Expr | None:
         """Return the condition under which `expr` repeats in time, or None if it never does.
 
         An example is that an amplitude is not 0.
@@ -168,13 +168,15 @@ class _SeasonalConditions:
             return self._of_name.get(expr.name)
         if isinstance(expr, ex.Call) and expr.function in _REPEATING and "t" in self._graph.reads(expr):
             return ex.ONE
-        if not isinstance(expr, ex.Operation) or not (felt := _any_of(map(self.felt, expr.operands))):
+        if not isinstance(expr, ex.Operation) or not (
+            seasonal := _any_of(map(self.seasonal_condition, expr.operands))
+        ):
             return None
         if isinstance(expr, ex.If) and all(map(self._is_constant, expr.operands[1:])):
-            return ex.And((felt, ex.Compare(expr.operands[1:], "!=")))
-        return felt if (size := self.may_flow(expr)) == ex.ONE else ex.And((felt, size))
+            return ex.And((seasonal, ex.Compare(expr.operands[1:], "!=")))
+        return seasonal if (size := self.nonzero_condition(expr)) == ex.ONE else ex.And((seasonal, size))
 
-    def may_flow(self, expr: ex.Expr) -> ex.Expr:
+    def nonzero_condition(self, expr: ex.Expr) -> ex.Expr:
         """Return the condition that none of the constant factors of `expr` is 0."""
         factors = ex.factors_of(expr)
         constant = [factor for factor in factors if self._is_constant(factor)]

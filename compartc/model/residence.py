@@ -210,10 +210,10 @@ class _RateAlgebra:
             return balance
         # Imported cases, or a flow that takes out the initial ones, change nobody else's stay.
         parts = [(k, part, change) for k, rate, change in acting for part in _summands(rate)]
-        fixed = [(k, change) for k, part, change in parts if not list(self._varying(part))]
+        fixed = [(k, change) for k, part, change in parts if not list(self._delay_chains(part))]
         if not fixed:
             return None
-        balance = self._balance(place, [x for x in parts if list(self._varying(x[1]))])
+        balance = self._balance(place, [x for x in parts if list(self._delay_chains(x[1]))])
         return balance and balance._replace(fixed_flows=tuple(fixed))
 
     def _balance(self, place: ex.Name, acting: list[tuple[int, ex.Expr, float]]) -> Balance | None:
@@ -232,19 +232,19 @@ class _RateAlgebra:
         waits = defaultdict[int, Any](int)
         terms = []
         for k, rate, change in acting:
-            size = self._sympy(self.after_history(rate))
+            size = self._as_sympy(self.after_history(rate))
             lag = ex.add(list(self._common_delays(rate)))
             if change > 0:
                 inflow += sympy.nsimplify(change) * size
-                entered += sympy.nsimplify(change) * size * self._sympy(lag)
+                entered += sympy.nsimplify(change) * size * self._as_sympy(lag)
             elif k in exits:
-                if change != -1 or self._sympy(lag) == 0 or place not in self._graph.flows[k].effects:
+                if change != -1 or self._as_sympy(lag) == 0 or place not in self._graph.flows[k].effects:
                     return None
                 sizes[k] += size
-                waits[k] += size * self._sympy(lag)
+                waits[k] += size * self._as_sympy(lag)
             else:
-                per_head = sympy.cancel(size / self._sympy(place))
-                if any(self._varying(rate)) or not self._is_constant(per_head):
+                per_head = sympy.cancel(size / self._as_sympy(place))
+                if any(self._delay_chains(rate)) or not self._is_constant(per_head):
                     return None
                 loss -= sympy.nsimplify(change) * per_head
             terms.append(DelayedTerm(rate, change, lag))
@@ -255,14 +255,14 @@ class _RateAlgebra:
         if not all(map(self._is_constant, (*shares.values(), waited))):
             return None
         own_waits = {k: sympy.factor(waits[k] / size - entered / inflow) for k, size in sizes.items()}
-        written = {k: self._written(x) for k, x in shares.items()}
+        written = {k: self._as_formula(x) for k, x in shares.items()}
         time = self._mean_stay(waited, loss, sympy.factor(1 - sum(shares.values())))
         return Balance(
             place,
             terms,
             written,
-            {k: self._written(x if self._is_constant(x) else waited) for k, x in own_waits.items()},
-            self._written(loss),
+            {k: self._as_formula(x if self._is_constant(x) else waited) for k, x in own_waits.items()},
+            self._as_formula(loss),
             Stay(place, written, time) if time else None,
         )
 
@@ -290,9 +290,9 @@ class _RateAlgebra:
         if not self.is_fixed(early):
             return formula
         # Of delays within one another, the history may be that of the outer ones alone.
-        gap = self._sympy(ex.subtract(limit, ex.exact(clock.start)))
+        gap = self._as_sympy(ex.subtract(limit, ex.exact(clock.start)))
         for length in self._common_delays(late):
-            gap -= self._sympy(length)
+            gap -= self._as_sympy(length)
             if gap.is_zero:
                 return late
         return formula
@@ -303,7 +303,7 @@ class _RateAlgebra:
         If only one of `loss` and `lost` is 0, some stay for ever or more leave than are there. That is
         decided at the default values, since shares such as p and q may add up to 1 only there.
         """
-        time, rate, share = map(self._written, (waited, loss, lost))
+        time, rate, share = map(self._as_formula, (waited, loss, lost))
         if loss != 0 and lost != 0:
             return ex.If((ex.Compare((rate, ex.ZERO), ">"), ex.multiply([share], [rate]), time))
         defaults = Point(self._graph, self._graph.clock.start, {})
@@ -324,7 +324,7 @@ class _RateAlgebra:
 
         Further delays within those, as in a contact rate that lags, move nobody.
         """
-        chains = list(self._varying(formula))
+        chains = list(self._delay_chains(formula))
         if len(self._lags(formula)) == 1:
             return chains[0]
         levels = itertools.takewhile(lambda level: len(set(level)) == 1, zip(*chains, strict=False))
@@ -332,8 +332,8 @@ class _RateAlgebra:
 
     def _lags(self, formula: ex.Expr) -> set[Any]:
         """Return a set with one member for each distinct total delay of the formula's compartments."""
-        chains = set(self._varying(formula))
-        return chains if len(chains) <= 1 else {sum(map(self._sympy, x)) for x in chains}
+        chains = set(self._delay_chains(formula))
+        return chains if len(chains) <= 1 else {sum(map(self._as_sympy, x)) for x in chains}
 
     def _terms(self, formula: ex.Expr) -> list[ex.Expr]:
         """Return the formula multiplied out just so far that each term has one lag, if it can be."""
@@ -359,29 +359,29 @@ class _RateAlgebra:
         graph = self._graph
         return graph.reads(formula).isdisjoint(graph.compartments) and not graph.delays(formula)
 
-    def _varying(self, formula: ex.Expr) -> Iterator[tuple[ex.Expr, ...]]:
+    def _delay_chains(self, formula: ex.Expr) -> Iterator[tuple[ex.Expr, ...]]:
         """Yield, for each compartment in it, the lengths of the delays around it, outermost first."""
         if ex.is_delay(formula):
-            yield from ((formula.operands[1], *x) for x in self._varying(formula.operands[0]))
+            yield from ((formula.operands[1], *x) for x in self._delay_chains(formula.operands[0]))
         elif isinstance(formula, ex.Name) and formula.name in self._graph.compartments:
             yield ()
         elif isinstance(formula, ex.Operation):
-            yield from (x for operand in formula.operands for x in self._varying(operand))
+            yield from (x for operand in formula.operands for x in self._delay_chains(operand))
 
-    def _sympy(self, formula: ex.Expr) -> Any:
+    def _as_sympy(self, formula: ex.Expr) -> Any:
         """Return the formula without its delays, as a SymPy expression."""
         import sympy
 
         formula = undelayed(formula)
         if isinstance(formula, _ARITHMETIC):
-            return sympy.S(_worked_out(formula, self._sympy))
+            return sympy.S(_worked_out(formula, self._as_sympy))
         return self._symbols.setdefault(formula, sympy.Symbol(f"x{len(self._symbols):04}"))
 
     def _is_constant(self, value: Any) -> bool:
         """Return whether no symbol of a SymPy expression depends on the state."""
         return all(self.is_fixed(x) for x, symbol in self._symbols.items() if symbol in value.free_symbols)
 
-    def _written(self, value: Any) -> ex.Expr:
+    def _as_formula(self, value: Any) -> ex.Expr:
         """Return a SymPy expression as a formula."""
         from compartc.language.from_sympy import from_sympy
 

@@ -71,7 +71,7 @@ class Seasons:
         formulas = [*(flow.rate for flow in flows), *(f for event in events for f in event.formulas())]
         nodes = list(graph.nodes(*formulas))
         # In `t - 365 * floor(t / 365)`, the time that stands alone is no trend.
-        self._holds_trends = not any(self._calls(x, ("floor", "ceil")) for x in nodes)
+        self._holds_trends = not any(self._is_call_of_time(x, ("floor", "ceil")) for x in nodes)
         needed = graph.reads(*formulas)
         self.followed = {
             name: x
@@ -86,8 +86,8 @@ class Seasons:
             if not needed.isdisjoint(self._parameters_set_by(x))
         ]
         self._lets = {name: let for name, let in graph.lets.items() if name in needed}
-        self._rates = {id(flow): self._repeating(flow.rate) for flow in flows}
-        self._held = {name: self._repeating(let.value) for name, let in self._lets.items()}
+        self._rates = {id(flow): self._periodic_part(flow.rate) for flow in flows}
+        self._held = {name: self._periodic_part(let.value) for name, let in self._lets.items()}
         self._events = list(map(self._on_orbit, events))
 
     @property
@@ -108,7 +108,7 @@ class Seasons:
         head_start = _HEAD_START if self._has_events else 0.0
         return clock.start + since - head_start
 
-    def _calls(self, node: ex.Expr, functions: tuple[str, ...]) -> bool:
+    def _is_call_of_time(self, node: ex.Expr, functions: tuple[str, ...]) -> bool:
         """Return whether the node is a call of one of these functions, and reads the time."""
         return isinstance(node, ex.Call) and node.function in functions and "t" in self._graph.reads(node)
 
@@ -132,24 +132,24 @@ class Seasons:
             self.refused.append(event)
             return False
         nodes = graph.nodes(event.trigger)
-        return bool(event.period) or any(self._calls(x, (*PERIODIC, *JUMPING)) for x in nodes)
+        return bool(event.period) or any(self._is_call_of_time(x, (*PERIODIC, *JUMPING)) for x in nodes)
 
-    def _opened(self, formula: ex.Expr) -> ex.Expr:
+    def _inline_timed_lets(self, formula: ex.Expr) -> ex.Expr:
         """Return the formula with the lets that read the time inlined."""
         lets = self._graph.lets
         timed = (x for x in ex.names_in(formula) if x in lets and "t" in self._graph.reads(lets[x].value))
-        return ex.substitute(formula, {name: self._opened(lets[name].value) for name in timed})
+        return ex.substitute(formula, {name: self._inline_timed_lets(lets[name].value) for name in timed})
 
-    def _repeating(self, formula: ex.Expr) -> ex.Expr:
+    def _periodic_part(self, formula: ex.Expr) -> ex.Expr:
         """Return the formula with its periodic parts kept, and the rest held at the analysis's time.
 
         What it meets is recorded in `rhythms`, `unknown`, `trends` and `steps`.
         """
         inputs = self._graph.inputs
-        if isinstance(formula, ex.Call) and self._calls(formula, (*PERIODIC, "mod")):
+        if isinstance(formula, ex.Call) and self._is_call_of_time(formula, (*PERIODIC, "mod")):
             self.rhythms.append(PeriodicForcing(formula.operands[0], _period_of(formula)))
-            return self._opened(formula)
-        if self._calls(formula, ("floor", "ceil")):
+            return self._inline_timed_lets(formula)
+        if self._is_call_of_time(formula, ("floor", "ceil")):
             self.unknown.append(formula)
         if isinstance(formula, ex.Name) and formula.name in inputs:
             if formula.name not in self.followed:
@@ -165,19 +165,21 @@ class Seasons:
         if formula == ex.Name("t") and self._holds_trends:
             self.trends.append(formula)
             return ex.exact(self._time)
-        return ex.map_operands(formula, self._repeating)
+        return ex.map_operands(formula, self._periodic_part)
 
     def _on_orbit(self, event: Event) -> Event:
         """Return the event as if it had always been repeating, and record the rhythm of a pulse."""
         actions = {
             "assignments": tuple(
-                x.model_copy(update={"value": self._repeating(x.value)}) for x in event.assignments
+                x.model_copy(update={"value": self._periodic_part(x.value)}) for x in event.assignments
             ),
-            "moves": tuple(x.model_copy(update={"amount": self._repeating(x.amount)}) for x in event.moves),
+            "moves": tuple(
+                x.model_copy(update={"amount": self._periodic_part(x.amount)}) for x in event.moves
+            ),
         }
         if not event.period:
             return event.model_copy(
-                update={"trigger": self._repeating(event.trigger), "after_start": True, **actions}
+                update={"trigger": self._periodic_part(event.trigger), "after_start": True, **actions}
             )
         self.rhythms.append(PeriodicForcing(ex.Name("t"), event.period))
         start = ex.exact(self.start)

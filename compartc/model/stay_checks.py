@@ -183,7 +183,7 @@ class _CompartmentCheck:
             found.append(fault)
         return found
 
-    def _first(self, holds: Any) -> tuple[tuple[int, int], str]:
+    def _first_case(self, holds: Any) -> tuple[tuple[int, int], str]:
         """Return the first member and stratum for which it holds, and that stratum's name."""
         member, stratum = map(int, np.argwhere(holds)[0])
         place, axes = self.balance.place, self.graph.axes
@@ -195,7 +195,7 @@ class _CompartmentCheck:
     def _wrong_share(self, taken: Any, is_wrong: Any) -> StayWarning:
         """Return the fault that the delayed flows take a share `taken` of those still there, not 1."""
         balance = self.balance
-        at, name = self._first(is_wrong)
+        at, name = self._first_case(is_wrong)
         k, wait = next(iter(balance.waits.items()))
         share = sum(self.value(x)[at] for x in balance.shares.values())
         if self.loss[at] > 0.0:
@@ -221,9 +221,9 @@ class _CompartmentCheck:
         events = [event for event in self.graph.own_events if place.name in event.changed]
         uncounted = [event for event in events if not self._is_counted(event)]
         if uncounted:
-            return self._stranding(uncounted[0], events, is_checked)
+            return self._stranded_by_event(uncounted[0], events, is_checked)
         if self.balance.fixed_flows:
-            return self._stranding_flow(events, is_checked)
+            return self._stranded_by_flow(events, is_checked)
         held = self.value(place)
         entered, error = 0.0 * held, 0.0 * held
         for term in self.balance.terms:
@@ -246,7 +246,7 @@ class _CompartmentCheck:
         if not is_wrong.any():
             return None
 
-        at, name = self._first(is_wrong)
+        at, name = self._first_case(is_wrong)
         moved = transfers.amounts[at][1:]
         message = f"`{name}` starts with {held[at]:.6g}"
         if (moved > 0.0).any():
@@ -262,7 +262,9 @@ class _CompartmentCheck:
             message += f"the delayed flow never takes the other {left.sum():.6g}"
             strata = np.flatnonzero((is_wrong & (excess > 0.0))[at[0]])
             places = [(at[0], int(stratum)) for stratum in strata]
-            mending = [x for place in places for x in self._mending(transfers.at(place), origins, place)]
+            mending = [
+                x for place in places for x in self._suggested_events(transfers.at(place), origins, place)
+            ]
             advice = f"move them out when their stay ends, with {_listed(mending)}"
             # No history makes up for those who come later.
             hint = advice if left[1:].any() else f"{advice}; or {hint}"
@@ -271,7 +273,7 @@ class _CompartmentCheck:
 
     def _early_event(self, transfers: Transfers, origins: list[_Origin], is_early: Any) -> Diagnostic:
         """Return the warning for the first event that takes people out before they have come."""
-        at, name = self._first(is_early.any(axis=-1))
+        at, name = self._first_case(is_early.any(axis=-1))
         own = transfers.at(at)
         k = int(np.argmin(np.where(is_early[at], own.times, np.inf)))
         arrival = own.times[(own.amounts > 0.0) & (own.times > own.times[k])].min()
@@ -280,7 +282,7 @@ class _CompartmentCheck:
             f"whom an event adds at t = {arrival:g} have come: `{name}` can go negative"
         )
         own.amounts[k] = 0.0
-        mending = self._mending(own, origins, at)
+        mending = self._suggested_events(own, origins, at)
         hint = f"replace it with {_listed(mending)}" if mending else "remove it: other events take them out"
         return self.graph.fault("W312", origins[k].span, message, hint)
 
@@ -290,7 +292,9 @@ class _CompartmentCheck:
         left = unremoved_arrivals(transfers, self.value(wait)[at])
         return np.where(left > _EVENT_TOLERANCE * transfers.amounts, left, 0.0)
 
-    def _mending(self, transfers: Transfers, origins: list[_Origin], at: tuple[int, int]) -> list[str]:
+    def _suggested_events(
+        self, transfers: Transfers, origins: list[_Origin], at: tuple[int, int]
+    ) -> list[str]:
         """Return the events that let those who are left behind in one stratum leave after their stay."""
         k, wait = next(iter(self.balance.waits.items()))
         flow = self.graph.flows[k]
@@ -332,7 +336,7 @@ class _CompartmentCheck:
         changing = {"t", *graph.compartments, *graph.inputs, *assigned}
         return changing.isdisjoint(graph.rests_on(timed.trigger, *amounts)) and not graph.tallied(*amounts)
 
-    def _stranding(self, event: Event, events: list[Event], is_checked: Any) -> StayWarning | None:
+    def _stranded_by_event(self, event: Event, events: list[Event], is_checked: Any) -> StayWarning | None:
         """Return the fault of an event whose amounts only a run knows, if nothing takes them out.
 
         Such amounts cannot be compared. But if no event or flow takes any out, they stay.
@@ -344,7 +348,7 @@ class _CompartmentCheck:
         hint = "move them out with another event, or give them a compartment of their own"
         return StayWarning(self.graph.fault("W312", event.span, message, hint), is_checked.any(axis=1))
 
-    def _stranding_flow(self, events: list[Event], is_checked: Any) -> StayWarning | None:
+    def _stranded_by_flow(self, events: list[Event], is_checked: Any) -> StayWarning | None:
         """Return the fault of an inflow that the delayed flow does not match, such as imported cases."""
         name = self.balance.place.name
         position, _ = self.balance.fixed_flows[0]
@@ -380,13 +384,13 @@ class _CompartmentCheck:
                 for end, sign in ((move.target, 1.0), (move.source, -1.0)):
                     if not end or end.name != place.name:
                         continue
-                    parts.append(self._moved(timed, move, end, sign))
+                    parts.append(self._transfers_of_move(timed, move, end, sign))
                     for copy in range(parts[-1].times.shape[-1]):
                         time = ex.reindex(timed.trigger, self._labels(timed.variables, copy))
                         origins.append(_Origin(event.span, time if event.timed else None))
         return Transfers(*(np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))), origins
 
-    def _moved(self, event: Event, move: Move, end: ex.Name, sign: float) -> Transfers:
+    def _transfers_of_move(self, event: Event, move: Move, end: ex.Name, sign: float) -> Transfers:
         """Return what one end of a move adds, with a transfer for each value of the event's variables."""
         ends = filter(None, (move.source, move.target))
         # The move's own variables step aside for those of the compartment.
@@ -412,7 +416,7 @@ class _CompartmentCheck:
         """
         clock = self.graph.clock
         lag = self.value(term.lag)
-        rate = self._early(term.rate, ex.Name("t"), term.lag)
+        rate = self._before_start(term.rate, ex.Name("t"), term.lag)
         if ex.Name("t") not in ex.walk(rate):
             growth = 1.0 / self.value(self.survival(term.lag)) - 1.0
             return self.value(rate) * np.where(self.loss == 0.0, lag, growth / self.loss), 0.0
@@ -433,7 +437,7 @@ class _CompartmentCheck:
         amount, error = (self.value(ex.Total((x,), (_NODE,))) * lag / _NODES for x in (middle, variation))
         return amount, error
 
-    def _early(self, formula: ex.Expr, time: ex.Expr, within: ex.Expr | None = None) -> ex.Expr:
+    def _before_start(self, formula: ex.Expr, time: ex.Expr, within: ex.Expr | None = None) -> ex.Expr:
         """Return the formula at a time at which all its compartments are read at the start, or before it.
 
         A delay of the length `within` is known not to have passed yet.
@@ -444,16 +448,16 @@ class _CompartmentCheck:
         if formula == ex.Name("t"):
             return time
         if isinstance(formula, ex.Name) and formula.name in self.graph.lets:
-            return self._early(self.graph.opened(formula), time, within)
+            return self._before_start(self.graph.opened(formula), time, within)
         if not ex.is_delay(formula):
-            return ex.map_operands(formula, lambda operand: self._early(operand, time, within))
+            return ex.map_operands(formula, lambda operand: self._before_start(operand, time, within))
         delayed, length, *before = formula.operands
         if length == within or time == start:
             if before:
                 return ex.substitute(before[0], {"t": ex.subtract(time, length)})
-            return self._early(delayed, start)
+            return self._before_start(delayed, start)
         then = ex.Call((ex.subtract(time, length), start), "max")
-        return with_history(self.graph, formula, time, self._early(delayed, then))
+        return with_history(self.graph, formula, time, self._before_start(delayed, then))
 
 
 def _listed(events: list[str]) -> str:

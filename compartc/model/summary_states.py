@@ -76,13 +76,16 @@ class _SummaryStates:
                 return ex.Tally("cumulative", name)
             case "peak" | "peak_time":
                 if watched not in self.peaks:
-                    height, when = self._memory("peak", summary), self._memory("peak_time", summary)
+                    height, when = (
+                        self._hidden_parameter("peak", summary),
+                        self._hidden_parameter("peak_time", summary),
+                    )
                     self.peaks[watched] = g.Peak(watched=watched, height=height.name, time=when.name)
                 return ex.Name(
                     self.peaks[watched].height if summary.kind == "peak" else self.peaks[watched].time
                 )
         # An event records `value(x, time)` at that time, and `first_time(condition)` when it first holds.
-        memory = self._memory(summary.kind, summary)
+        memory = self._hidden_parameter(summary.kind, summary)
         first = ex.If((ex.Compare((memory, ex.exact(UNSET)), "=="), ex.Name("t"), memory))
         assignment = g.Assignment(place=memory, value=watched if time else first)
         trigger = time[0] if time else watched
@@ -98,7 +101,7 @@ class _SummaryStates:
         )
         return memory
 
-    def _memory(self, kind: str, summary: ex.Summary) -> ex.Name:
+    def _hidden_parameter(self, kind: str, summary: ex.Summary) -> ex.Name:
         """Add a hidden parameter that starts as `UNSET`, and return its name."""
         name = f"{kind}`{len(self.parameters)}"
         self.parameters[name] = g.Parameter(name=name, default=ex.exact(UNSET), span=summary.span)

@@ -10,11 +10,11 @@ from compartc.model.infection.constant_folding import ConstantFolder
 def thresholds_of(graph: Graph) -> list[ex.Compare]:
     """Return the distinct inequalities that read the state, and at which a flow's rate may jump."""
     rates = graph.with_lets(*(flow.rate for flow in graph.flows if flow.effects))
-    found = (x for rate in rates for x in _deciding(rate))
+    found = (x for rate in rates for x in _deciding_inequalities(rate))
     return [x for x in dict.fromkeys(found) if graph.reads(x) & graph.compartments.keys() or graph.tallied(x)]
 
 
-def _deciding(formula: ex.Expr) -> Iterator[ex.Compare]:
+def _deciding_inequalities(formula: ex.Expr) -> Iterator[ex.Compare]:
     """Yield its inequalities, except those that only choose between their own sides, as `min` does."""
     if isinstance(formula, ex.Compare) and formula.relation[0] in "<>":
         yield formula
@@ -23,7 +23,7 @@ def _deciding(formula: ex.Expr) -> Iterator[ex.Compare]:
     if is_corner:
         operands = operands[1:]
     for operand in operands:
-        yield from _deciding(operand)
+        yield from _deciding_inequalities(operand)
 
 
 def jumps_at_no_infection(

@@ -37,7 +37,7 @@ def as_timed(graph: Graph, event: Event) -> Event | None:
         left, right, relation = right, left, ex.MIRRORED[relation]
     if left != ex.Name("t") or relation[0] not in ">=":
         return None
-    changing = {"t", *graph.compartments, *graph.inputs, *_moving(graph)}
+    changing = {"t", *graph.compartments, *graph.inputs, *_changing_names(graph)}
     if graph.reads(right) & changing or graph.tallied(right):
         return None
     if relation == ">":
@@ -110,7 +110,7 @@ def occurrences(
                 )
                 hint = f"analyse an earlier time, and set `{setting.target}` yourself"
                 raise CompartcError(graph.fault("E306", events[k].span, message, hint))
-            changed[setting.target] = _assigned(graph, point, setting, {**given, **changed})
+            changed[setting.target] = _value_after(graph, point, setting, {**given, **changed})
         yield Occurrence(now, k, before, changed)
     message = f"more than {_MOST_OCCURRENCES:,} events come before t = {time:g}"
     raise CompartcError(graph.fault("E306", None, message, "analyse an earlier time"))
@@ -121,7 +121,7 @@ def _one_by_one(graph: Graph, event: Event, point: Point, time: float) -> Iterat
 
     If events may move its trigger, every stratum gets one.
     """
-    is_fixed = graph.reads(event.trigger).isdisjoint(_moving(graph))
+    is_fixed = graph.reads(event.trigger).isdisjoint(_changing_names(graph))
     is_due = point.everywhere(event.trigger, event.variables) <= time * (1 + 1e-14)
     for places in np.argwhere(is_due if is_fixed else np.ones_like(is_due)):
         at = {v: ex.Index(v[0], None, int(k)) for v, k in zip(event.variables, places, strict=True)}
@@ -136,13 +136,13 @@ def _one_by_one(graph: Graph, event: Event, point: Point, time: float) -> Iterat
         yield event.model_copy(update=changes)
 
 
-def _moving(graph: Graph) -> set[str]:
+def _changing_names(graph: Graph) -> set[str]:
     """Return the names that events set, and the parameters whose defaults follow them."""
     assigned = {setting.target for event in graph.events for setting in event.assignments}
     return assigned.union(graph.followers(assigned))
 
 
-def _assigned(graph: Graph, point: Point, setting: Assignment, given: Mapping[str, Any]) -> Any:
+def _value_after(graph: Graph, point: Point, setting: Assignment, given: Mapping[str, Any]) -> Any:
     """Return the parameter's value after the assignment.
 
     Strata that nothing has set are NaN, and so still follow their default.

@@ -50,7 +50,7 @@ def test_any_rows_against_scipy(backend, seed):
 def test_other_rows_compile_nothing(monkeypatch):
     model = compartc.loads(SIR)
     model.simulate(schedule=STEPS, backend="numpy")
-    monkeypatch.setattr("compartc.codegen.program.Program._loaded", None)
+    monkeypatch.setattr("compartc.codegen.program.Program._load_module", None)
     run = model.simulate(schedule={"t": range(40), "beta": np.linspace(0.5, 0.1, 40)}, backend="numpy")
     assert run["beta"][-1] == 0.1
 

@@ -52,7 +52,7 @@ class _ClockFinder:
         self._readers: dict[str, list[tuple[ex.Expr, set[str]]]] = defaultdict(list)
         if not self.apart:
             return
-        for formula, changed in _steering(graph):
+        for formula, changed in _formulas_with_targets(graph):
             for name in graph.reads(formula) & self.apart.keys():
                 self._readers[name].append((formula, changed))
 
@@ -114,7 +114,7 @@ def _ends(flow: Flow) -> set[str]:
     return {share.compartment for share in (*flow.sources, *flow.targets)}
 
 
-def _steering(graph: Graph) -> Iterator[tuple[ex.Expr, set[str]]]:
+def _formulas_with_targets(graph: Graph) -> Iterator[tuple[ex.Expr, set[str]]]:
     """Yield each formula of a flow or an event, with the names that it changes."""
     yield from ((flow.rate, _ends(flow)) for flow in graph.flows)
     for event in graph.events:

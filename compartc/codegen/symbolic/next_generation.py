@@ -105,7 +105,7 @@ def generation(
                 rate = _by_case(per_case, flow, place, is_new, infection) if per_case else flow.rate
                 rows.setdefault(rate, []).append((row, change if is_new else -change))
         rates += [contribution(flow, places, translator(rate)[0]) for rate, places in rows.items()]
-    lets = _differentiated(translator.definitions, (rate.value for rate in rates))
+    lets = _differentiated_lets(translator.definitions, (rate.value for rate in rates))
     return chain_rule(graph, columns, 2 * count, lets, rates, translator.in_order), translator
 
 
@@ -122,7 +122,7 @@ def _by_case(
     return per_case.from_source(flow.rate, place if place in sources else sources[0])
 
 
-def _differentiated(
+def _differentiated_lets(
     definitions: Mapping[Symbol, Definition], rates: Iterable[Expr]
 ) -> dict[Symbol, Definition]:
     """Return the lets that the rates read other than as held values."""

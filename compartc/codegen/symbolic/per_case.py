@@ -38,7 +38,7 @@ class PerCaseRewriter:
             if name not in graph.lets or name not in read:
                 continue
             let = graph.lets[name]
-            if self._depends(let.value):
+            if self._depends_on_cases(let.value):
                 value = self.of(let.value)
                 lets[_let_name(name)] = let.model_copy(update={"name": _let_name(name), "value": value})
                 self._dependent.add(name)
@@ -49,7 +49,7 @@ class PerCaseRewriter:
     def from_source(self, rate: ex.Expr, source: ex.Name) -> ex.Expr:
         """Return a flow out of an infected compartment as a held rate per head, times that compartment."""
         if isinstance(rate, ex.Product) and source in rate.numerators:
-            return self._through(rate, source)
+            return self._rewrite_factor(rate, source)
         return ex.multiply([self._held(ex.multiply([rate], [source])), source])
 
     def of(self, expr: ex.Expr, avoid: Collection[ex.Expr] = ()) -> ex.Expr:
@@ -57,7 +57,7 @@ class PerCaseRewriter:
 
         Of several factors that could stand for the cases, those in `avoid` are passed over.
         """
-        if not self._depends(expr):
+        if not self._depends_on_cases(expr):
             return ex.ZERO
         match expr:
             case ex.Name(name) if name not in self._infected:
@@ -67,20 +67,20 @@ class PerCaseRewriter:
             case ex.Sum() | ex.Minus() | ex.Total():
                 return ex.map_operands(expr, self.of)
             case ex.If((condition, *branches)) if all(map(self._vanishes, branches)) or not any(
-                map(self._depends, (x for node in ex.walk(condition) for x in _compared(node)))
+                map(self._depends_on_cases, (x for node in ex.walk(condition) for x in _compared_sides(node)))
             ):
                 return ex.If((condition, *map(self.of, branches)))
-            case ex.Product() if cause := self._cause(expr, avoid):
-                return self._through(expr, cause)
+            case ex.Product() if cause := self._case_factor(expr, avoid):
+                return self._rewrite_factor(expr, cause)
         return self._by_secant(expr)
 
-    def _depends(self, expr: ex.Expr) -> bool:
+    def _depends_on_cases(self, expr: ex.Expr) -> bool:
         """Return whether `expr` depends on the infected, other than through the total of a population."""
         if isinstance(expr, ex.Name):
             return expr.name in self._dependent
         if not isinstance(expr, ex.Operation) or self._counts.is_total(expr):
             return False
-        return self._counts.is_cases(expr) or any(map(self._depends, expr.operands))
+        return self._counts.is_cases(expr) or any(map(self._depends_on_cases, expr.operands))
 
     def _vanishes(self, expr: ex.Expr) -> bool:
         """Return whether `expr` is 0 when nobody is infected."""
@@ -90,15 +90,19 @@ class PerCaseRewriter:
             return any(map(self._vanishes, expr.numerators))
         return self._counts.is_cases(expr) or self._uninfected.is_zero(expr)
 
-    def _cause(self, product: ex.Product, avoid: Collection[ex.Expr]) -> ex.Expr | None:
+    def _case_factor(self, product: ex.Product, avoid: Collection[ex.Expr]) -> ex.Expr | None:
         """Return the factor that stands for the cases, or None if none does. The others are their rate."""
-        varying = list(filter(self._depends, product.numerators))
+        varying = list(filter(self._depends_on_cases, product.numerators))
         if vanishing := list(filter(self._vanishes, varying)):
             return min(vanishing, key=lambda x: (isinstance(x, ex.If | ex.Compare), x in avoid))
         varying = [x for x in varying if not self._counts.is_complement(x)] or varying
-        return varying[0] if len(varying) == 1 and not any(map(self._depends, product.denominators)) else None
+        return (
+            varying[0]
+            if len(varying) == 1 and not any(map(self._depends_on_cases, product.denominators))
+            else None
+        )
 
-    def _through(self, product: ex.Product, cause: ex.Expr) -> ex.Expr:
+    def _rewrite_factor(self, product: ex.Product, cause: ex.Expr) -> ex.Expr:
         """Return the product with the factor `cause` rewritten, and all others held."""
         at = list(zip(product.operands, product.divides, strict=True)).index((cause, False))
         factors = (self.of(x) if k == at else self._held(x) for k, x in enumerate(product.operands))
@@ -112,7 +116,7 @@ class PerCaseRewriter:
         causes: dict[ex.Expr, ex.Name] = {}
 
         def with_placeholders(node: ex.Expr) -> ex.Expr:
-            if not self._depends(node):
+            if not self._depends_on_cases(node):
                 return node
             if not isinstance(node, ex.Compare) and (self._vanishes(node) or isinstance(node, ex.Total)):
                 return causes.setdefault(node, _placeholder(len(causes)))
@@ -124,7 +128,7 @@ class PerCaseRewriter:
         return ex.Call((function, *causes, *map(self.of, causes)), _SECANT)
 
 
-def _compared(node: ex.Expr) -> tuple[ex.Expr, ...]:
+def _compared_sides(node: ex.Expr) -> tuple[ex.Expr, ...]:
     return node.operands if isinstance(node, ex.Compare) else ()
 
 

@@ -43,7 +43,7 @@ class SignAnalysis:
             return {} if cells.family_of(expr) in self._states else self._of_let.get(cells.family_of(expr))
         if isinstance(expr, sympy.Pow | fn.Raised) or (function and function.keeps_sign):
             return self.factors(expr.args[0])
-        if expr.is_Add and (least := self._trough(expr)) is not None:
+        if expr.is_Add and (least := self._lower_bound_of_waves(expr)) is not None:
             return self.factors(least)
         if not isinstance(expr, (*_KEEPING, fn.Choose)):
             return None
@@ -51,7 +51,7 @@ class SignAnalysis:
         parts = list(map(self.factors, operands))
         return None if None in parts else {factor: None for part in parts for factor in part or ()}
 
-    def _trough(self, total: Expr) -> Expr | None:
+    def _lower_bound_of_waves(self, total: Expr) -> Expr | None:
         """Return the least that a constant plus waves can be, as in `1 + swing * cos(t)`; or else None."""
         least, waves = sympy.sift(total.args, self._is_fixed, binary=True)
         for wave in waves:

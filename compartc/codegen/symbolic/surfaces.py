@@ -131,7 +131,7 @@ class SurfaceRegistry:
         for threshold, value in self._values:
             choices = [[x for x in indices if x.axis == axis] for axis, _ in threshold.own]
             for chosen in itertools.product(*choices):
-                yield _moved(value, dict(zip(threshold.own, chosen, strict=True))), threshold, chosen
+                yield _reindex(value, dict(zip(threshold.own, chosen, strict=True))), threshold, chosen
 
     def _states_in(self, expr: Expr) -> set[Symbol]:
         """Return the families of states that it reads, directly or through lets and sums."""
@@ -148,7 +148,7 @@ class SurfaceRegistry:
             for symbol in expr.free_symbols:
                 let = self._translator.definitions.get(cells.family_of(symbol))
                 if let and not let.summed:
-                    lets[symbol] = _moved(
+                    lets[symbol] = _reindex(
                         let.value, dict(zip(let.own, cells.indices_in(symbol), strict=True))
                     )
             if not lets:
@@ -162,7 +162,7 @@ def are_near(left: Expr, right: Expr, digits: int) -> Expr:
     return fn.AtMost(fn.Magnitude(left - right), (fn.Magnitude(left) + fn.Magnitude(right)) / 10**digits)
 
 
-def _moved(expr: Expr, mapping: Mapping[ex.Variable, ex.Index]) -> Expr:
+def _reindex(expr: Expr, mapping: Mapping[ex.Variable, ex.Index]) -> Expr:
     """Return `expr` with other indices in place of its variables."""
     if not mapping:
         return expr

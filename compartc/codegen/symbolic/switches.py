@@ -93,7 +93,7 @@ class SwitchingTranslator(SympyTranslator):
     def define(self, symbol: Symbol, definition: Definition) -> None:
         super().define(symbol, definition)
         if not self.is_fixed(definition.value) and not definition.own + definition.summed:
-            self._lines[symbol] = self._line(definition.value)
+            self._lines[symbol] = self._as_line(definition.value)
         for dependents in (self.of_state, self.of_time):
             if not cells.families(definition.value).isdisjoint(dependents) and not definition.is_least:
                 dependents.add(symbol)
@@ -130,14 +130,14 @@ class SwitchingTranslator(SympyTranslator):
             return super().compare(node, left, right)
         kind = "crossing" if node.relation in ("==", "!=") else "sign"
         # `a < b` and `b > a` share one switch.
-        turn = -1 if not self._line(difference) and difference.could_extract_minus_sign() else 1
+        turn = -1 if not self._as_line(difference) and difference.could_extract_minus_sign() else 1
         value = turn * difference
         side = self.side_of(node)
         if side and isinstance(node, StateTest):
             sides = [(side._replace(turn=turn * side.turn), sympy.S.One)]
-            switch = self._level(kind, value, sides, node.span)
+            switch = self._sliding_switch(kind, value, sides, node.span)
         elif sides := self.coinciding_with(node):
-            switch = self._level(kind, value, sides, node.span)
+            switch = self._sliding_switch(kind, value, sides, node.span)
         elif side:
             switch, turn = self._sign_of(side), side.turn
         else:
@@ -212,7 +212,9 @@ class SwitchingTranslator(SympyTranslator):
         hold = cells.cell(side.threshold.hold, side.indices)
         return fn.Either(fn.Less(hold, 0), fn.Both(hold, fn.Equal(self._sign_of(side), 0)))
 
-    def _level(self, kind: str, value: Expr, sides: list[tuple[SurfaceMatch, Expr]], span: Span) -> Symbol:
+    def _sliding_switch(
+        self, kind: str, value: Expr, sides: list[tuple[SurfaceMatch, Expr]], span: Span
+    ) -> Symbol:
         """Return a switch for the sign of `value` that is 0 during a slide, also on each side of the mix.
 
         Each of `sides` comes with the condition that `value` is 0 on its threshold.
@@ -247,7 +249,7 @@ class SwitchingTranslator(SympyTranslator):
     def floor(self, node: ex.Call, value: Expr) -> Expr:
         return super().floor(node, value) if self.is_fixed(value) else self._switch("floor", value, node.span)
 
-    def sampled(self, name: str) -> Expr:
+    def input_value(self, name: str) -> Expr:
         """Return an input's value between two rows of its table. A switch holds the number of the row."""
         table = table_symbol(name)
         knot = self._new_switch(("knot", table), fn.helper("knot", table, TIME), self.graph.inputs[name].span)
@@ -271,9 +273,9 @@ class SwitchingTranslator(SympyTranslator):
             order = ex.Compare((), "<" if function == "min" else ">", span=node.span)
             candidates = [arguments[0], -arguments[0]] if function == "abs" else arguments
             return functools.reduce(lambda a, b: fn.Choose(self.compare(order, a, b), a, b), candidates)
-        if function in PERIODIC and (line := self._line(arguments[0])):
+        if function in PERIODIC and (line := self._as_line(arguments[0])):
             self.frequencies.append(fn.Magnitude(line.slope))
-        if not (has_shape(node, Shape.WAVE) and self._line(arguments[0])):  # a plain wave hides no pulse
+        if not (has_shape(node, Shape.WAVE) and self._as_line(arguments[0])):  # a plain wave hides no pulse
             self._note_curve(*arguments)
         return super().call(node, arguments)
 
@@ -300,7 +302,7 @@ class SwitchingTranslator(SympyTranslator):
         if (kind, value) in self.switches:
             return self.switches[kind, value]
         shape = "floor" if kind == "floor" else "sign"
-        if line := self._line(value):
+        if line := self._as_line(value):
             self.next_jumps.append(fn.helper(f"next_{shape}", TIME, *line))
             return self._new_switch((kind, value), fn.helper(f"timed_{shape}", TIME, *line, PHASE), span)
         self._note_curve(value)
@@ -315,13 +317,13 @@ class SwitchingTranslator(SympyTranslator):
         self.guards.append(Guard(fn.helper(f"{shape}_margin", value, switch), ex.variables_of(indices), span))
         return switch
 
-    def _line(self, expr: Expr) -> Line | None:
+    def _as_line(self, expr: Expr) -> Line | None:
         """Return `expr` as slope * t + offset if it is that between stops, and otherwise None."""
         if self.is_fixed(expr):
             return Line(sympy.S.Zero, expr)
         if expr.is_Symbol or not cells.families(expr).isdisjoint(self.of_state):
             return self._lines.get(expr)
-        lines = [line for argument in expr.args if (line := self._line(argument))]
+        lines = [line for argument in expr.args if (line := self._as_line(argument))]
         moving = [i for i, argument in enumerate(expr.args) if not self.is_fixed(argument)]
         if len(lines) < len(expr.args):
             return None
@@ -408,7 +410,7 @@ class JumpTranslator(SwitchingTranslator):
     """
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
-        if self._line(left - right):
+        if self._as_line(left - right):
             return super().compare(node, left, right)
         # Counts land exactly on thresholds such as I / N >= 0.07, so rounding must not decide.
         return RELATIONS[node.relation](fn.Gap(left, right), sympy.S.Zero)
@@ -417,9 +419,9 @@ class JumpTranslator(SwitchingTranslator):
         return SympyTranslator.convert(self, node)
 
     def floor(self, node: ex.Call, value: Expr) -> Expr:
-        return super().floor(node, value) if self._line(value) else fn.Floor(value)
+        return super().floor(node, value) if self._as_line(value) else fn.Floor(value)
 
     def call(self, node: ex.Call, arguments: list[Expr]) -> Expr:
-        if has_shape(node, Shape.CORNERS) and not all(map(self._line, arguments)):
+        if has_shape(node, Shape.CORNERS) and not all(map(self._as_line, arguments)):
             return SympyTranslator.call(self, node, arguments)
         return super().call(node, arguments)

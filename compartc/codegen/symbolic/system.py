@@ -98,13 +98,13 @@ class SymbolicSystem:
         for symbol, definition in self._stepping.definitions.items():
             if symbol not in self.kept and not definition.is_least and not self._is_fixed(definition.value):
                 self.varying.add(symbol)
-                definition = definition._replace(value=self._lift(definition.value))
+                definition = definition._replace(value=self._hoist_constants(definition.value))
             self.definitions[symbol] = definition
-        self.rates = list(map(self._lift, rates))
+        self.rates = list(map(self._hoist_constants, rates))
         if stochastic:  # these are then read after every jump
-            self.triggers = [list(map(self._lift, trigger)) for trigger in self.triggers]
-            self.watched = list(map(self._lift, self.watched))
-        self.frequency = self._keep(functools.reduce(fn.Larger, waves)) if waves else None
+            self.triggers = [list(map(self._hoist_constants, trigger)) for trigger in self.triggers]
+            self.watched = list(map(self._hoist_constants, self.watched))
+        self.frequency = self._kept_symbol(functools.reduce(fn.Larger, waves)) if waves else None
         # The flows that are meant to run one way, and could fail to; and if that needs a negative constant,
         # the least of those.
         self.one_way: list[int] = []
@@ -231,7 +231,7 @@ class SymbolicSystem:
         """Return the number of elements that `expr` has over its index variables."""
         return math.prod(cells.shape_of(self.graph, cells.variables(expr)))
 
-    def _keep(self, expr: Expr) -> Expr:
+    def _kept_symbol(self, expr: Expr) -> Expr:
         """Return a symbol for a constant formula, and keep its value unless it is a parameter or a table."""
         if not expr.is_Symbol:
             symbol = self._lifted.setdefault(expr, fn.Internal(f"k{len(self._lifted) + 1}"))
@@ -243,22 +243,22 @@ class SymbolicSystem:
             self.kept[family] = None
         return expr
 
-    def _lift(self, expr: Expr) -> Expr:
+    def _hoist_constants(self, expr: Expr) -> Expr:
         """Return `expr`, with each part that is constant between stops replaced by a kept symbol."""
         if expr.is_number:
             return expr
         # An outer product would take longer to read than to work out.
         if self._is_fixed(expr) and self._count(expr) <= max(map(self._count, expr.free_symbols)):
             scale, rest = expr.as_coeff_Mul()
-            return scale * self._keep(rest) if scale == -1 else self._keep(expr)
+            return scale * self._kept_symbol(rest) if scale == -1 else self._kept_symbol(expr)
         if expr.is_Symbol or isinstance(expr, sympy.core.function.AppliedUndef):
             return expr
         if (expr.is_Add or expr.is_Mul) and not self._is_fixed(expr):
             fixed, varying = sympy.sift(expr.args, self._is_fixed, binary=True)
-            return expr.func(self._lift(expr.func(*fixed)), *map(self._lift, varying))
+            return expr.func(self._hoist_constants(expr.func(*fixed)), *map(self._hoist_constants, varying))
         if isinstance(expr, fn.Ratio) and self._is_fixed(expr.args[1]) and not expr.args[1].is_number:
             fixed, varying = sympy.sift(sympy.Mul.make_args(expr.args[0]), self._is_fixed, binary=True)
             if varying:
-                factor = self._lift(fn.Ratio(sympy.Mul(*fixed), expr.args[1]))
-                return fn.Scaled(factor, self._lift(sympy.Mul(*varying)))
-        return expr.func(*map(self._lift, expr.args))
+                factor = self._hoist_constants(fn.Ratio(sympy.Mul(*fixed), expr.args[1]))
+                return fn.Scaled(factor, self._hoist_constants(sympy.Mul(*varying)))
+        return expr.func(*map(self._hoist_constants, expr.args))

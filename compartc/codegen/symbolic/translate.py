@@ -95,7 +95,7 @@ class SympyTranslator:
                 let = self.graph.lets.get(name)
                 own = ex.variables_of(ex.own_indices(self.graph.axes_of(name)))
                 self.define(
-                    Symbol(name), Definition(self.convert(let.value) if let else self.sampled(name), own)
+                    Symbol(name), Definition(self.convert(let.value) if let else self.input_value(name), own)
                 )
         return [self.convert(formula) for formula in formulas]
 
@@ -255,7 +255,7 @@ class SympyTranslator:
     def floor(self, node: ex.Call, value: Expr) -> Expr:
         return fn.Floor(value)
 
-    def sampled(self, name: str) -> Expr:
+    def input_value(self, name: str) -> Expr:
         """Return the value of an input at the time t."""
         return fn.helper("sample", table_symbol(name), TIME)
 

@@ -18,7 +18,7 @@ def report_repeats(scope: Scope, places: list[ex.Name], fault: str) -> None:
     """Report each place that shares a stratum with an earlier one. `fault` ends the message."""
     seen: dict[str, list[tuple[ex.Name, Any]]] = {}
     for place in filter(lambda place: place.name, places):
-        covered = _covered(scope, place)
+        covered = _strata_mask(scope, place)
         earlier = next((other for other, mask in seen.get(place.name, []) if (mask & covered).any()), None)
         if earlier:
             hint = f"the first is on line {scope.findings.line_of(earlier.span)}; keep one"
@@ -26,7 +26,7 @@ def report_repeats(scope: Scope, places: list[ex.Name], fault: str) -> None:
         seen.setdefault(place.name, []).append((place, covered))
 
 
-def _covered(scope: Scope, place: ex.Name) -> Any:
+def _strata_mask(scope: Scope, place: ex.Name) -> Any:
     """Return a mask of the strata that a place refers to, or True if it has no indices."""
     indices, axes = ex.indices_of(place), scope.subscripts.axes
     if not indices:
@@ -78,7 +78,7 @@ def check_flow(scope: Scope, item: st.Flow) -> list[g.Flow]:
             message = "a rate per head needs exactly one source"
             findings.add("E210", item.span, message, "write the whole flow after `:` in place of `@`")
         elif item.per_head:
-            whole = _times(rate, sources[0].place)
+            whole = _rate_times_source(rate, sources[0].place)
         fields: dict[str, Any] = {"name": item.name and item.name.name, "role": item.role, "span": item.span}
         flows.append(g.Flow(sources=sources, targets=targets, rate=whole, **fields))
         is_whole = all(share.compartment for share in (*sources, *targets))
@@ -104,7 +104,7 @@ def _warn_of_slips(scope: Scope, item: st.Flow, rate: ex.Expr, sides: list[tuple
         scope.findings.add("W209", item.rate.span, message, "leave out the minus: the arrow gives the sign")
 
 
-def _times(rate: ex.Expr, source: ex.Name) -> ex.Expr:
+def _rate_times_source(rate: ex.Expr, source: ex.Name) -> ex.Expr:
     """Return `rate * source` as one flat product."""
     if isinstance(rate, ex.Product):
         return ex.Product((*rate.operands, source), (*rate.divides, False), span=rate.span)
@@ -201,7 +201,7 @@ def _check_move(scope: Scope, move: st.Move, assignments: tuple[g.Assignment, ..
         scope.findings.add("E211", move.span, "this moves nothing", "name a compartment beside the arrow")
     for end in filter(None, (source, target)):
         if any(
-            a.target == end.name and (_covered(scope, a.place) & _covered(scope, end)).any()
+            a.target == end.name and (_strata_mask(scope, a.place) & _strata_mask(scope, end)).any()
             for a in assignments
         ):
             message = f"one event both sets `{end.name}` and moves an amount in or out of it"

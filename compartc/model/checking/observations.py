@@ -31,7 +31,7 @@ def check_observations(scope: Scope, items: Iterable[st.Observe]) -> tuple[Obser
             findings.add("E205", item.family.span, f"these are not the arguments of `{family}`", hint)
         else:
             warn_of_foreign_form(findings, family, item.arguments)
-        observation = _checked(scope, item)
+        observation = _check_observation(scope, item)
         _warn_of_swapped_arguments(scope, observation)
         if observation.name in checked:
             findings.add("E202", item.target.span, f"`{observation.name}` is observed twice", "keep one")
@@ -89,7 +89,7 @@ def _data_columns(scope: Scope, item: st.Observe) -> set[str]:
                 continue
             columns.add(node.name)
             is_dispersion = item.family.name == "negbin" and position == 1
-            if hint := _slip(scope, item, node, is_dispersion):
+            if hint := _typo_hint(scope, item, node, is_dispersion):
                 scope.findings.add("E201", node.span, f"`{node.name}` is not declared", hint)
     return columns
 
@@ -110,7 +110,7 @@ def _values_in(expr: ex.Expr) -> Iterator[ex.Name]:
             yield from _values_in(operand)
 
 
-def _slip(scope: Scope, item: st.Observe, node: ex.Name, is_dispersion: bool) -> str:
+def _typo_hint(scope: Scope, item: st.Observe, node: ex.Name, is_dispersion: bool) -> str:
     """Return a hint if this name was probably meant to be something of the spec, and else nothing."""
     source, name = scope.findings.source, node.name
     if name == item.target.name:
@@ -125,7 +125,7 @@ def _slip(scope: Scope, item: st.Observe, node: ex.Name, is_dispersion: bool) ->
     return f"{hint}{' If' if hint.endswith('?') else '; if'} it is a column of the data, put it in backticks"
 
 
-def _checked(scope: Scope, item: st.Observe) -> Observation:
+def _check_observation(scope: Scope, item: st.Observe) -> Observation:
     """Return one observation, with its arguments rewritten in the own indices of its axes."""
     subscripts = getattr(item.target, "subscripts", ())
     name = item.target.name

@@ -61,10 +61,10 @@ def equation_terms(
     }
     opened |= growing - with_partners(written, written)
     found = entries(opened)
-    return _netted(splitter, found, with_partners(found, found), point)
+    return _net_gains_and_losses(splitter, found, with_partners(found, found), point)
 
 
-def _netted(
+def _net_gains_and_losses(
     splitter: TermSplitter, entries: list[EquationTerm], partnered: set[Span], point: Point
 ) -> list[EquationTerm]:
     """Return the entries with each gain joined to the losses of its own equation that only correct it.

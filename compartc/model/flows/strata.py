@@ -36,11 +36,11 @@ def moves_between_strata(
         return [], entries
     entries = [found for entry in entries for found in _in_own_strata(splitter, entry)]
     with contextlib.suppress(_UnrecoverableMoves):
-        return _paired(splitter, entries)
+        return _pair_moves(splitter, entries)
     return [], entries
 
 
-def _paired(
+def _pair_moves(
     splitter: TermSplitter, entries: list[EquationTerm]
 ) -> tuple[list[RecoveredFlow], list[EquationTerm]]:
     """Return what `moves_between_strata` does, or raise `_UnrecoverableMoves`."""
@@ -71,7 +71,7 @@ def _paired(
             losses |= {k: np.where(same, 0.0, losses[k]) for k, same in matches.items()}
             drawn_on |= matches.keys()
             flows.append(RecoveredFlow([source], [gain.compartment], rate, [gain]))
-        elif source.name == gain.compartment.name and _balances(graph, gain, entries):
+        elif source.name == gain.compartment.name and _conserves_total(graph, gain, entries):
             flows.append(RecoveredFlow([], [gain.compartment], gain.term.size, [gain], "transfer"))
         else:
             left.append(gain)
@@ -132,7 +132,7 @@ def _as_move(splitter: TermSplitter, gain: EquationTerm) -> tuple[ex.Name, ex.Ex
     return None
 
 
-def _balances(graph: Graph, gain: EquationTerm, entries: list[EquationTerm]) -> bool:
+def _conserves_total(graph: Graph, gain: EquationTerm, entries: list[EquationTerm]) -> bool:
     """Return whether a gain adds nobody at the spec's values, as with a symmetric matrix or a Laplacian."""
     point = _random_point(graph, list(graph.compartments))
 
@@ -170,7 +170,7 @@ def _at_label(
     at = {variable: ex.Index(variable[0], None, position)}
 
     def fixed(expr: ex.Expr) -> Any:
-        return _labelled(ex.reindex(expr, at), variable[0], labels)
+        return _with_labels(ex.reindex(expr, at), variable[0], labels)
 
     size = fixed(entry.term.size)
     while (
@@ -184,14 +184,14 @@ def _at_label(
     return [EquationTerm(fixed(entry.compartment), x, splitter.coefficient(x)) for x in terms]
 
 
-def _labelled(expr: ex.Expr, axis: str, labels: tuple[str, ...]) -> Any:
+def _with_labels(expr: ex.Expr, axis: str, labels: tuple[str, ...]) -> Any:
     """Return `expr` with each fixed index on `axis` given its label, for printing."""
     if isinstance(expr, ex.Index) and expr.axis == axis and not expr.variable:
         word = labels[expr.offset] if 0 <= expr.offset < len(labels) else str(expr.offset + 1)
         return dataclasses.replace(expr, word=word)
     if isinstance(expr, ex.Element):
-        return dataclasses.replace(expr, indices=tuple(_labelled(x, axis, labels) for x in expr.indices))
-    return ex.map_operands(expr, lambda x: _labelled(x, axis, labels))
+        return dataclasses.replace(expr, indices=tuple(_with_labels(x, axis, labels) for x in expr.indices))
+    return ex.map_operands(expr, lambda x: _with_labels(x, axis, labels))
 
 
 def _is_of_labels(condition: ex.Expr) -> bool:

@@ -184,8 +184,8 @@ class TermSplitter:
                 if should_inline:
                     terms = split(ex.substitute(expr, {name: self.graph.lets[name].value}))
             case ex.If((condition, then, otherwise)) if self.reads_state(then) or self.reads_state(otherwise):
-                terms = [_guarded(term, condition) for term in split(then)]
-                terms += [_guarded(term, ex.Not((condition,))) for term in split(otherwise)]
+                terms = [_conditional_term(term, condition) for term in split(then)]
+                terms += [_conditional_term(term, ex.Not((condition,))) for term in split(otherwise)]
             case ex.Total((body,), over) if not fully and self.reads_state(body):
                 parts = split(body)
                 if len({part.sign for part in parts}) > 1:  # arrivals less departures
@@ -195,7 +195,10 @@ class TermSplitter:
             case ex.Product():
                 factors = expr.numerators
                 combinations = itertools.product(*(split_factor(k, factors) for k in range(len(factors))))
-                terms = [_joined(parts, expr) for parts in itertools.islice(combinations, _MOST_TERMS + 1)]
+                terms = [
+                    _product_of_terms(parts, expr)
+                    for parts in itertools.islice(combinations, _MOST_TERMS + 1)
+                ]
         return whole if len(terms) > _MOST_TERMS else terms
 
 
@@ -208,12 +211,12 @@ def _is_share(total: ex.Sum) -> bool:
     return any(isinstance(term, ex.Minus) for term in total.operands) and any(map(_is_scale, total.operands))
 
 
-def _guarded(term: SignedTerm, condition: ex.Expr) -> SignedTerm:
+def _conditional_term(term: SignedTerm, condition: ex.Expr) -> SignedTerm:
     """Return the term as `if condition then term else 0`."""
     return term._replace(numerators=(ex.If((condition, term.size, ex.ZERO)),), denominators=())
 
 
-def _joined(parts: tuple[SignedTerm, ...], product: ex.Product) -> SignedTerm:
+def _product_of_terms(parts: tuple[SignedTerm, ...], product: ex.Product) -> SignedTerm:
     """Return the product of `parts`, one from each factor of `product`, over its denominators."""
     sign = -1 if sum(part.sign < 0 for part in parts) % 2 else 1
     numerators = tuple(factor for part in parts for factor in part.numerators)

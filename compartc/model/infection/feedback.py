@@ -18,9 +18,11 @@ class DriverFinder:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._of_let: RecursiveMemo[tuple[str, frozenset[str], frozenset[str]], frozenset[str] | None] = (
-            RecursiveMemo(lambda key: self._needed(graph.lets[key[0]].value, *key[1:]))
+            RecursiveMemo(lambda key: self._drivers_of(graph.lets[key[0]].value, *key[1:]))
         )
-        self._read_by = RecursiveMemo[str, set[str]](lambda name: self._read(graph.lets[name].value))
+        self._read_by = RecursiveMemo[str, set[str]](
+            lambda name: self._compartments_read(graph.lets[name].value)
+        )
         self._emptied = functools.cache(lambda *names: ConstantFolder(graph, names))
 
     def of(self, flow: Flow) -> frozenset[str] | None:
@@ -32,18 +34,20 @@ class DriverFinder:
         targets = frozenset(share.compartment for share in flow.targets)
         # In `T + V -> I`, the virions come from the infected, and the cells do not.
         unfed = sources - reachable(self._feeds, targets) if len(sources) > 1 else sources
-        return self._needed(flow.rate, (unfed or sources) - targets, targets)
+        return self._drivers_of(flow.rate, (unfed or sources) - targets, targets)
 
     @functools.cached_property
     def _feeds(self) -> dict[str, set[str]]:
         """Return, for each compartment, those that gain by a flow whose rate reads it."""
         feeds: dict[str, set[str]] = {name: set() for name in self.graph.compartments}
         for flow in self.graph.flows:
-            for name in self._read(flow.rate):
+            for name in self._compartments_read(flow.rate):
                 feeds[name].update(flow.ends(1))
         return feeds
 
-    def _needed(self, expr: ex.Expr, avoid: frozenset[str], prefer: frozenset[str]) -> frozenset[str] | None:
+    def _drivers_of(
+        self, expr: ex.Expr, avoid: frozenset[str], prefer: frozenset[str]
+    ) -> frozenset[str] | None:
         """Return compartments whose emptiness makes `expr` 0, or None if no such set is found.
 
         Of several sets, it takes one without `avoid`; then a single compartment; then one with some of
@@ -51,13 +55,15 @@ class DriverFinder:
         """
 
         def any_of(operands: Iterable[ex.Expr]) -> frozenset[str] | None:
-            options = [o for operand in operands if (o := self._needed(operand, avoid, prefer)) is not None]
+            options = [
+                o for operand in operands if (o := self._drivers_of(operand, avoid, prefer)) is not None
+            ]
             return min(
                 options, key=lambda o: (bool(o & avoid), len(o) > 1, not o & prefer, len(o)), default=None
             )
 
         def all_of(operands: Iterable[ex.Expr]) -> frozenset[str] | None:
-            options = [self._needed(operand, avoid, prefer) for operand in operands]
+            options = [self._drivers_of(operand, avoid, prefer) for operand in operands]
             return None if None in options else frozenset().union(*filter(None, options))
 
         match expr:
@@ -72,7 +78,7 @@ class DriverFinder:
             case ex.Call(operands, "min"):
                 return any_of(operands)
             case ex.Minus((base,)) | ex.Total((base,)) | ex.Power((base, _)) | ex.Call((base, *_), "delay"):
-                return self._needed(base, avoid, prefer)
+                return self._drivers_of(base, avoid, prefer)
             case ex.If((_, *branches)):
                 return all_of(branches)
             case ex.Sum(operands):
@@ -81,18 +87,18 @@ class DriverFinder:
                 return self._by_trial(expr)
         return None
 
-    def _read(self, expr: ex.Expr) -> set[str]:
+    def _compartments_read(self, expr: ex.Expr) -> set[str]:
         """Return the compartments that `expr` reads, directly or through lets."""
         names = set(ex.names_in(expr))
         through_lets = [self._read_by(name) for name in names if name in self.graph.lets]
         return (names & self.graph.compartments.keys()).union(*through_lets)
 
     def _by_trial(self, expr: ex.Expr) -> frozenset[str] | None:
-        """Return `_needed` for forms such as `1 - exp(-beta * I / N)`, by trial.
+        """Return `_drivers_of` for forms such as `1 - exp(-beta * I / N)`, by trial.
 
         It empties all the compartments that are read, and then drops each one that need not be empty.
         """
-        read = self._read(expr)
+        read = self._compartments_read(expr)
         empty = [name for name in self.graph.compartments if name in read]
         if not empty or len(empty) > _MOST_TRIED:
             return None

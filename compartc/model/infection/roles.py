@@ -72,7 +72,7 @@ def find_roles(graph: Graph, idle: Collection[int]) -> InfectionRoles:
     running = [k for k in range(len(graph.flows)) if k not in idle]
     fewer = graph.model_copy(update={"flows": tuple(graph.flows[k] for k in running)})
     named = set(graph.infected or _infer_infected(fewer))
-    infected = [name for name in _active(fewer) if name in named]
+    infected = [name for name in _active_compartments(fewer) if name in named]
     if not infected:
         message = f"no rate depends on {listed(graph.infected)}"
         raise CompartcError(
@@ -83,13 +83,13 @@ def find_roles(graph: Graph, idle: Collection[int]) -> InfectionRoles:
     routes = Routes(network_of(graph), infected, set(contacts), set(idle))
     _refuse_relapse(fewer, routes, uninfected)
     # With births, a compartment that only an idle flow drains would never come to rest.
-    active = _active(fewer if routes.born else graph)
+    active = _active_compartments(fewer if routes.born else graph)
     return InfectionRoles(
         list(idle), infected, active, contacts, [running[k] for k in _new_flows(fewer, infected)]
     )
 
 
-def _active(graph: Graph) -> list[str]:
+def _active_compartments(graph: Graph) -> list[str]:
     """Return the compartments that a rate reads or a flow drains. The others only accumulate."""
     read = graph.reads(*graph.rates)
     drained = graph.ends(-1)
@@ -132,17 +132,17 @@ def _infer_infected(graph: Graph) -> list[str]:
     # An immune response or a predator also grows by contact, so an inflow settles it only if it is alone.
     groups = by_flow or by_inflow
     if len(groups) > 1:
-        not_predators = [group for group in groups if not _converts(graph, group)]
+        not_predators = [group for group in groups if not _converts_partly(graph, group)]
         if len(not_predators) == 1:
             groups = not_predators
-    is_doubtful = not by_flow or any(_preys(graph, group, drivers) for group in groups)
+    is_doubtful = not by_flow or any(_removes_on_contact(graph, group, drivers) for group in groups)
     if not groups or (len(groups) > 1 and is_doubtful):
         message = "cannot tell which compartments carry infection"
         raise CompartcError(graph.fault("E301", None, message, "list them, as in `infected E, I`"))
     return [name for group in groups for name in group]
 
 
-def _converts(graph: Graph, group: list[str]) -> bool:
+def _converts_partly(graph: Graph, group: list[str]) -> bool:
     """Return whether the group gains only a share of all that others lose to it, as a predator does."""
     rests = {
         x for flow in graph.flows if not flow.targets for x in ex.walk(flow.rate) if isinstance(x, ex.Minus)
@@ -151,7 +151,7 @@ def _converts(graph: Graph, group: list[str]) -> bool:
     return bool(entering) and all(ex.Minus((flow.rate,)) in rests for flow in entering)
 
 
-def _preys(graph: Graph, group: list[str], drivers: DriverFinder) -> bool:
+def _removes_on_contact(graph: Graph, group: list[str], drivers: DriverFinder) -> bool:
     """Return whether contact with the group removes others outright, as contact with a predator does."""
     removals = (flow for flow in graph.flows if not flow.targets and set(flow.ends(-1)) - set(group))
     return any((drivers.of(flow) or set()) & set(group) for flow in removals)
