@@ -63,7 +63,7 @@ def defaults_of(graph: Graph) -> dict[str, ex.Expr]:
 def with_values(graph: Graph, values: Mapping[str, Any]) -> Graph:
     """Return the graph with these numbers as defaults and initial values.
 
-    In an array, NaN leaves a stratum as it is. Shadows (see `shadows.py`) are replaced by their values.
+    In an array, NaN leaves a stratum as it is. Hidden defaults are replaced by their values.
     """
     formulas = defaults_of(graph)
     for name, value in values.items():
@@ -73,9 +73,9 @@ def with_values(graph: Graph, values: Mapping[str, Any]) -> Graph:
             formulas[name] = ex.If((table(np.isnan(value), own), formulas[name], given))
         else:
             formulas[name] = given
-    if shadows := {name: formula for name, formula in formulas.items() if is_hidden_default(name)}:
-        formulas = {name: ex.substitute(formula, shadows) for name, formula in formulas.items()}
-        visible = {name: item for name, item in graph.parameters.items() if name not in shadows}
+    if hidden := {name: formula for name, formula in formulas.items() if is_hidden_default(name)}:
+        formulas = {name: ex.substitute(formula, hidden) for name, formula in formulas.items()}
+        visible = {name: item for name, item in graph.parameters.items() if name not in hidden}
         graph = graph.model_copy(update={"parameters": visible})
     return _with_formulas(graph, formulas)
 

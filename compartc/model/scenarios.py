@@ -43,15 +43,17 @@ def defaults_read(graph: Graph, scenario: str) -> list[str]:
 
 def over_defaults(graph: Graph, scenario: str) -> Graph:
     """Return the graph under the scenario, with a hidden parameter for each default that it reads."""
-    shadows = {hidden_default_name(name): _shadow(graph, name) for name in defaults_read(graph, scenario)}
-    references = {visible_name(x): ex.reference(x, ex.own_indices(item.axes)) for x, item in shadows.items()}
+    hidden = {
+        hidden_default_name(name): _hidden_default(graph, name) for name in defaults_read(graph, scenario)
+    }
+    references = {visible_name(x): ex.reference(x, ex.own_indices(item.axes)) for x, item in hidden.items()}
     return with_assignments(
-        graph.model_copy(update={"parameters": graph.parameters | shadows}),
+        graph.model_copy(update={"parameters": graph.parameters | hidden}),
         _assignments_over(graph, scenario, references),
     )
 
 
-def _shadow(graph: Graph, name: str) -> Parameter:
+def _hidden_default(graph: Graph, name: str) -> Parameter:
     """Return the hidden parameter that holds the default of a parameter, or an initial value."""
     item = graph.parameters.get(name) or graph.compartments[name]
     default = defaults_of(graph)[name]

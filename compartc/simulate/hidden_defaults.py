@@ -1,6 +1,6 @@
-"""Folds hidden parameters into the graph as numbers, for the analysis, which names every parameter.
+"""Writes hidden defaults into the graph as numbers, for the analysis, whose formulas name every parameter.
 
-A shadow is a hidden parameter that holds a default that a scenario reads.
+A hidden default holds a given value that a scenario reads (see `model/hidden_parameters.py`).
 """
 
 import copy
@@ -20,32 +20,33 @@ if TYPE_CHECKING:
 
 
 def inline_hidden_defaults(runner: Runner, values: Values) -> tuple[Runner, Values]:
-    """Return a runner whose graph has no shadows, and the values without them."""
-    shadows = {name: value for name, value in values.items() if is_hidden_default(name)}
-    shown = {name: value for name, value in values.items() if name not in shadows}
-    if shadows:
-        runner = _FoldedRunner(runner, shadows)
-    return runner, shown
+    """Return a runner whose graph has no hidden defaults, and the values without them."""
+    hidden = {name: value for name, value in values.items() if is_hidden_default(name)}
+    visible = {name: value for name, value in values.items() if name not in hidden}
+    if hidden:
+        runner = _InlinedRunner(runner, hidden)
+    return runner, visible
 
 
-class _FoldedRunner(Runner):
-    """A runner whose graph has numbers in place of the shadows.
+class _InlinedRunner(Runner):
+    """A runner whose graph has numbers in place of the hidden defaults.
 
     It uses the original runner's modules, so nothing is compiled.
     """
 
-    def __init__(self, original: Runner, shadows: Values) -> None:
-        label = repr({name: np.asarray(value).tolist() for name, value in shadows.items()})
-        self._original, self._shadows = original, shadows
-        self._own = Runner(original.program.restated(label, with_values(original.program.graph, shadows)))
-        super().__init__(copy.copy(self._own.program))
+    def __init__(self, original: Runner, hidden: Values) -> None:
+        label = repr({name: np.asarray(value).tolist() for name, value in hidden.items()})
+        self._original, self._hidden = original, hidden
+        self._inlined = Runner(original.program.restated(label, with_values(original.program.graph, hidden)))
+        super().__init__(copy.copy(self._inlined.program))
+        # This copy of the program has the new graph, but hands out the original's modules.
         vars(self.program)["compiled"] = original.program.compiled
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _FoldedRunner, (self._original, self._shadows)
+        return _InlinedRunner, (self._original, self._hidden)
 
     def derived(self, label: str, make_graph: Callable[[], "Graph"]) -> Runner:
-        return self._own.derived(label, make_graph)
+        return self._inlined.derived(label, make_graph)
 
     def start(self, module: Any, values: Values, members: int | None = None) -> tuple[Vector, Vector]:
-        return self._original.start(module, {**self._shadows, **values}, members)
+        return self._original.start(module, {**self._hidden, **values}, members)

@@ -66,6 +66,7 @@ class Parameters(dict[str, Any]):
     def __or__(self, other: Any) -> Any:
         if not isinstance(other, dict):
             return NotImplemented
+        # The copy keeps the original's heading, against which changed values are recognised.
         joined = Parameters(self._heading, self._label)
         joined.clear()
         joined.update({**self, **other})

@@ -71,6 +71,7 @@ class Stack(NamedTuple):
                 if layer.role == "default":
                     below.append(layer)
                 elif layer.role == "set":
+                    # Draws and schedules still win over defaults that were given before them.
                     tables = [x for x in layers[k + 1 :] if x.origin.level in (Level.DRAWS, Level.SCHEDULE)]
                     above.append(layer.without(masks_of(tables)))
             elif layer.role == "default":
@@ -197,6 +198,7 @@ def _refuse_set_and_scheduled(scheduled_runner: Runner, layers: Iterable[Layer])
     titles = []
     for name, mask in masks_of(layer for layer in layers if layer.origin.level is Level.SET).items():
         titles += strata_named(scheduled_runner.outline, name, mask)
+    # That runner refuses these names, whatever their values.
     scheduled_runner.settable.layer([Setting(title, 0.0) for title in titles], SET_BY_NAME)
 
 
@@ -208,14 +210,17 @@ def _apply_scenario(
     A scenario of plain numbers is one more layer. One with a formula is compiled into a module, which applies
     it to the strata that are given no value. If the formula reads a default, as `beta = beta / 2` does, the
     module takes that default as a hidden parameter, so that new defaults compile nothing.
+
+    `scheduled_above` are the columns of schedules that override the scenario.
     """
     outline, program = runner.outline, runner.program
     check_scenario(outline, scenario)
     reads = outline.reaches[scenario].reads
     defaults = overlay(below, {})
-    hidden = (
-        {hidden_default_name(name): defaults[name] for name in reads if name in defaults} if reads else {}
-    )
+    hidden = {}
+    for name in reads:
+        if name in defaults:
+            hidden[hidden_default_name(name)] = defaults[name]
     # These numbers were worked out from the spec's own defaults, so they hold only if it reads no others.
     numbers = outline.scenarios[scenario]
     if numbers is not None and not hidden and not (reads and outline.scheduled):
