@@ -42,6 +42,13 @@ def to_number(value: Any, subject: str, outline: Outline, place: Place | None = 
     )
 
 
+def option_value(name: str, value: Any, outline: Outline) -> float:
+    """Return `to_number` of the named option. Every run calls this, so plain numbers take a short cut."""
+    if type(value) in (float, int) and abs(value) < 1e300:
+        return float(value)
+    return to_number(value, option(name), outline)
+
+
 def _day_fraction(moment: Any) -> float:
     """Return the time of day of a date or a datetime, as a fraction of a day."""
     instant = np.datetime64(moment.replace(tzinfo=None) if isinstance(moment, datetime.datetime) else moment)

@@ -9,7 +9,7 @@ from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
 from compartc.diagnostics.options import option
 from compartc.model.capabilities import Operation, require
-from compartc.simulate.arguments import check_choice, check_count, to_number
+from compartc.simulate.arguments import check_choice, check_count, option_value
 from compartc.simulate.times import end_and_step
 from compartc.timegrid import is_on_grid
 
@@ -58,8 +58,9 @@ def solver_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
     """
     check_choice("back end", options.backend, ("auto", *BACKENDS))
     check_choice("method", options.method, METHODS)
-    require(Operation(options.jumps or "run"), outline.features)
-    if options.seed is not None and not options.jumps:
+    jumps = options.jumps
+    require(Operation(jumps) if jumps else Operation.RUN, outline.features)
+    if options.seed is not None and not jumps:
         raise error(
             "E505", f"a deterministic run has no {option('seed')}", "leave it out, or use a stochastic method"
         )
@@ -81,9 +82,9 @@ def solver_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
                 "its stochastic form is the method `binomial`",
             )
         return ()
-    rtol = None if options.rtol is None else to_number(options.rtol, option("rtol"), outline)
-    atol = None if options.atol is None else to_number(options.atol, option("atol"), outline)
-    if options.jumps:
+    rtol = None if options.rtol is None else option_value("rtol", options.rtol, outline)
+    atol = None if options.atol is None else option_value("atol", options.atol, outline)
+    if jumps:
         return _jump_settings(options, rtol, atol)
     if rtol is not None and not 1e-13 <= rtol <= 0.1:
         raise error("E505", f"{option('rtol')} is {rtol:g}", "give a value between 1e-13 and 0.1")
@@ -106,7 +107,7 @@ def _jump_settings(options: RunOptions, rtol: float | None, atol: float | None) 
 
 
 def _binomial_step(outline: Outline, options: RunOptions) -> float:
-    return outline.step if options.dt is None else to_number(options.dt, option("dt"), outline)
+    return outline.step if options.dt is None else option_value("dt", options.dt, outline)
 
 
 def _binomial_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:

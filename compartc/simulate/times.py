@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
 from compartc.diagnostics.options import option
-from compartc.simulate.arguments import to_number
+from compartc.simulate.arguments import option_value
 from compartc.timegrid import as_ratio, is_on_grid
 
 if TYPE_CHECKING:
@@ -32,8 +32,8 @@ def output_times(outline: Outline, until: Any, step: Any) -> NDArray[np.float64]
 
 def end_and_step(outline: Outline, until: Any, step: Any) -> tuple[float, float]:
     """Return the checked end of the run, and the time between two rows."""
-    end = outline.end if until is None else to_number(until, option("until"), outline)
-    stride = outline.step if step is None else to_number(step, option("step"), outline)
+    end = outline.end if until is None else option_value("until", until, outline)
+    stride = outline.step if step is None else option_value("step", step, outline)
     if end < outline.start:
         hint = "give a later time"
         raise error("E505", f"the run cannot end at {end:g}, before its start at {outline.start:g}", hint)
