@@ -68,6 +68,11 @@ class Ensemble:
         if len(set(varied.values())) > 1:
             raise uneven_members({f"`{name}`": count for name, count in varied.items()})
         self.size = max(varied.values(), default=int(runs is not None)) * self._runs
+        if not self.size and are_draws:
+            hint = "to act on top of each draw, write a scenario such as `beta = 0.7 * beta`"
+            raise error(
+                "E504", "every column of the draws is overridden, so all runs would be the same", hint
+            )
         if not self.size:
             hint = 'give some name a value for each member, such as `{"beta": [0.2, 0.3]}`'
             if options.jumps:

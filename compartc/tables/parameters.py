@@ -89,6 +89,9 @@ def _from_table(path: Path) -> tuple[list[Setting], dict[str, Any]]:
         raise table.fault(table.header, 0, "the columns `name` and `value` are not both here", _FORMS)
     if not table.rows:
         raise table.fault(table.header, 0, "the table has no rows", _FORMS)
+    for row in table.rows:
+        if not row.cells[names]:
+            raise table.fault(row, names, "this row has no name", "name its parameter, or remove the row")
 
     def value(row: Row) -> Any:
         cell = row.cells[values]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import failure_of
 
 import compartc
 from compartc.api.call_values import TableArguments
@@ -204,3 +205,14 @@ def test_a_result_may_be_edited_to_have_a_value_for_each_member(model):
     result["parameters"]["b"] = [0.5, 0.7]  # the first is what its formula gave
     runs = model.ensemble(written("edited.json", result), backend="numpy")
     assert np.array_equal(runs["R"], model.ensemble({"b": [0.5, 0.7]}, backend="numpy")["R"])
+
+
+def test_draws_that_are_all_overridden_are_refused_as_such(model):
+    fault = failure_of(model.ensemble, draws={"g": [0.1, 0.4]}, scenario="quick")
+    assert "every column of the draws is overridden" in fault.message
+
+
+def test_a_row_without_a_name_is_pointed_at(model):
+    Path("a.csv").write_text("name,value\ng,0.1\n,0.2\n")
+    fault = failure_of(model.simulate, "a.csv")
+    assert (fault.code, fault.message, fault.place.line) == ("E503", "this row has no name", 3)
