@@ -78,10 +78,10 @@ def table(
     Returns:
         A `Table`, which also says how the data were understood.
     """
-    from compartc.tables.cleaning import cleaned
+    from compartc.tables.cleaning import read_tidy_table
 
     named = columns if isinstance(columns, Mapping) else {title: title for title in as_list(columns)}
-    tidy_table = cleaned(find_data(data), as_conventions(reading), named, since, until)
+    tidy_table = read_tidy_table(find_data(data), as_conventions(reading), named, since, until)
     warn(tidy_table.warnings)
     return Table(tidy_table, files_among(find_data(data)))
 

@@ -10,7 +10,7 @@ from compartc.api.results import MOST_ROWS_SHOWN, TableResult, Tabular
 from compartc.simulate.dispatch import Workers
 from compartc.spelling import counted
 from compartc.tables.writer import Columns
-from compartc.uncertainty.sweep import SweepPlan, joined
+from compartc.uncertainty.sweep import SweepPlan, concatenate_tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,7 +106,7 @@ class PendingSweep:
 
     def result(self, batches: Sequence[Columns]) -> Sweep | Comparison:
         """Return the result of `run`, with the rows that the caller has kept. A `Comparison` needs all."""
-        return self._result_class(self._plan, joined(batches) if batches else {}, self._inputs)
+        return self._result_class(self._plan, concatenate_tables(batches) if batches else {}, self._inputs)
 
 
 class Sensitivity(TableResult):

@@ -7,7 +7,7 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show, show_name
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph, Let
-from compartc.sbml.maths import truth
+from compartc.sbml.maths import as_condition
 from compartc.sbml.quantities import TIME, Quantities
 
 
@@ -48,7 +48,7 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
     """
     # The spec is not checked yet, so its graph has these formulas and nothing else.
     reads = Graph.model_construct(lets={x: Let.model_construct(value=y) for x, y in formulas.items()}).reads
-    events = [event for x in quantities.events if (event := _read(quantities, x)).values]
+    events = [event for x in quantities.events if (event := _convert_event(quantities, x)).values]
     memory: list[str] = []  # declarations of the parameters that store values
     first: list[str] = []  # events that store values
     last: list[str] = []  # events that change the model
@@ -73,7 +73,7 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
             head = f"when {show(event.condition)}"
         extra: list[str] = []
         if event.delay:
-            head, values, extra = _delayed(quantities, event, k + 1, head, memory, first)
+            head, values, extra = _delayed_event(quantities, event, k + 1, head, memory, first)
         elif event.element.getUseValuesFromTriggerTime() and changed & reads(*values.values()):
             due = quantities.fresh(f"due_{k + 1}")
             held = {x: quantities.fresh(f"next_{x}") for x in values}
@@ -92,7 +92,7 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
     return memory + first + last
 
 
-def _delayed(
+def _delayed_event(
     quantities: Quantities, event: _ImportedEvent, number: int, head: str, memory: list[str], first: list[str]
 ) -> tuple[str, dict[str, ex.Expr], list[str]]:
     """Return the head, the values and the further actions of an event that has a delay.
@@ -125,7 +125,7 @@ def _delayed(
     return f"when {show(earlier(count))} > {done}", values, [f"{done} = {show(earlier(count))}"]
 
 
-def _read(quantities: Quantities, event: Any) -> _ImportedEvent:
+def _convert_event(quantities: Quantities, event: Any) -> _ImportedEvent:
     """Return libSBML's event with its formulas converted. A delay that changes is refused."""
     element = event.getDelay()
     delay = quantities.formula(element) if element and element.isSetMath() else None
@@ -133,7 +133,10 @@ def _read(quantities: Quantities, event: Any) -> _ImportedEvent:
         raise CompartcError(quantities.document.refusal(event.getDelay(), "an event's delay that changes"))
     values = {x.getVariable(): quantities.formula(x) for x in event.event_assignments if x.isSetMath()}
     return _ImportedEvent(
-        event, truth(quantities.formula(event.getTrigger())), values, None if delay == ex.ZERO else delay
+        event,
+        as_condition(quantities.formula(event.getTrigger())),
+        values,
+        None if delay == ex.ZERO else delay,
     )
 
 

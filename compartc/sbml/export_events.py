@@ -50,12 +50,12 @@ def to_sbml_events(graph: Graph, start: Point) -> SbmlEvents:
     for k, event in enumerate(graph.events):
         is_moving = bool(graph.reads(event.trigger, event.period or ex.ONE) & {*assigned, *events.following})
         events.rules += _sbml_events(
-            graph, event, _values(event, events), start, is_moving, events, f"event`{k + 1}_count"
+            graph, event, _assigned_formulas(event, events), start, is_moving, events, f"event`{k + 1}_count"
         )
     return events
 
 
-def _values(event: Event, events: SbmlEvents) -> dict[str, ex.Expr]:
+def _assigned_formulas(event: Event, events: SbmlEvents) -> dict[str, ex.Expr]:
     """Return the formula that an event gives each name that it sets, or moves people from or to."""
     values: dict[str, ex.Expr] = {}
     for setting in event.assignments:
@@ -96,7 +96,10 @@ def _sbml_events(
                 is_due = relation == ">=" and not event.after_start and bool(start(trigger))
                 condition = ex.Compare(trigger.operands, relation)
                 yield SbmlEvent(
-                    condition, is_due, _if_near(trigger.operands[0], trigger.operands[1], values), event.span
+                    condition,
+                    is_due,
+                    _assign_if_near(trigger.operands[0], trigger.operands[1], values),
+                    event.span,
                 )
         else:
             yield SbmlEvent(trigger, not event.after_start, values, event.span)
@@ -115,7 +118,7 @@ def _sbml_events(
         )
     elif is_moving:  # a time that is moved into the past does not fire
         yield SbmlEvent(
-            ex.Compare((_TIME, trigger), ">="), True, _if_near(_TIME, trigger, values), event.span
+            ex.Compare((_TIME, trigger), ">="), True, _assign_if_near(_TIME, trigger, values), event.span
         )
     else:
         yield SbmlEvent(
@@ -127,7 +130,7 @@ def _sbml_events(
         )
 
 
-def _if_near(a: ex.Expr, b: ex.Expr, values: dict[str, ex.Expr]) -> dict[str, ex.Expr]:
+def _assign_if_near(a: ex.Expr, b: ex.Expr, values: dict[str, ex.Expr]) -> dict[str, ex.Expr]:
     """Return assignments that change nothing unless `a` is within 1e-6 (1 + |b|) of `b`."""
     slack = ex.multiply([ex.exact(1e-6), ex.add([ex.ONE, call("abs", b)])])
     is_near = ex.Compare((call("abs", ex.subtract(a, b)), slack), "<")

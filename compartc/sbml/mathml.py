@@ -9,7 +9,7 @@ import libsbml
 from compartc.language import expressions as ex
 from compartc.model.functions import FUNCTIONS
 from compartc.model.graph import Input
-from compartc.sbml.maths import RELATIONS, truth
+from compartc.sbml.maths import RELATIONS, as_condition
 
 _RELATIONS = {sign: f"RELATIONAL_{name.upper()}" for name, sign in RELATIONS.items()}
 _LOGIC = {ex.And: "LOGICAL_AND", ex.Or: "LOGICAL_OR", ex.Not: "LOGICAL_NOT"}
@@ -52,7 +52,7 @@ class MathWriter:
         self._is_zero = is_zero
 
     def condition(self, expr: ex.Expr) -> Any:
-        expr = truth(expr)
+        expr = as_condition(expr)
         assert isinstance(expr, ex.Operation)
         if isinstance(expr, ex.Compare):
             return node(_RELATIONS[expr.relation], *map(self, expr.operands))

@@ -62,7 +62,7 @@ def number(value: float) -> ex.Expr:
     return ex.Minus((ex.exact(-value),)) if value < 0 else ex.exact(value + 0.0)
 
 
-def truth(expr: ex.Expr) -> ex.Expr:
+def as_condition(expr: ex.Expr) -> ex.Expr:
     """Return an expression as a condition. A number is true unless it is 0."""
     if isinstance(expr, ex.Compare | ex.And | ex.Or | ex.Not):
         return expr
@@ -160,7 +160,7 @@ class Converter:
             ]
             return _joined(ex.And, links, _TRUE)
         if kind.startswith("logical_"):
-            return _logic(kind.removeprefix("logical_"), list(map(truth, xs)))
+            return _logic(kind.removeprefix("logical_"), list(map(as_condition, xs)))
         return self._arithmetic(kind, xs, node)
 
     def _arithmetic(self, kind: str, xs: list[ex.Expr], node: Any) -> ex.Expr:
@@ -195,7 +195,7 @@ class Converter:
             case "piecewise":  # where no piece holds, SBML leaves the value open
                 result = xs[-1] if len(xs) % 2 else ex.ZERO
                 for value, condition in reversed(list(zip(xs[::2], xs[1::2], strict=False))):
-                    result = ex.If((truth(condition), value, result))
+                    result = ex.If((as_condition(condition), value, result))
                 return result
             case "constant_pi":
                 return ex.exact(math.pi) if self._has_own_pi else call("pi")

@@ -193,7 +193,7 @@ class Quantities:
             raise Unsupported(f"the rate of change of `{name}`, which a formula sets,")
         product = self.convert.product
         size = self.size_of(name)
-        with self._resolving(name, "rate of change"):
+        with self._guard_against_cycles(name, "rate of change"):
             if name in self.rates:
                 return self.formula(self.rates[name], at_start=at_start)
             terms = list(self._changes(name, at_start)) if name in self.states else []
@@ -280,7 +280,7 @@ class Quantities:
         What changes later is written out, or a default in the spec would follow it.
         """
         if name in self.reactions:
-            with self._resolving(name):
+            with self._guard_against_cycles(name):
                 return self.rate_law(name, at_start=True)
         is_earlier = self._early_time == TIME and name in self.starts
         amount = self.start_amount(name) if name in self.varying or is_earlier else ex.Name(self.names[name])
@@ -288,7 +288,7 @@ class Quantities:
         return self.convert.product([amount], [self.at_start(size)] if size else [])
 
     @contextlib.contextmanager
-    def _resolving(self, name: str, what: str = "first value") -> Iterator[None]:
+    def _guard_against_cycles(self, name: str, what: str = "first value") -> Iterator[None]:
         """Guard the working out of a value against a circular definition, or too long a chain."""
         subject = f"the {what} of `{name}`"
         if subject in self._being_resolved or len(self._being_resolved) > 100:
@@ -304,7 +304,7 @@ class Quantities:
         """
         item = self.items[name]
         size = self.size_of(name)
-        with self._resolving(name), self.within(item):
+        with self._guard_against_cycles(name), self.within(item):
             if element := self.starts.get(name) or self.rules.get(name):
                 factors = [self.formula(element, at_start=True)]
                 if size:

@@ -23,11 +23,11 @@ class Document:
         self._stands_for = markup.stands_for
         self._document = libsbml.readSBMLFromString(markup.text)
         self.model = self._document.getModel()
-        faults = list(self._packages()) or list(self._invalid()) or list(self._unsupported())
+        faults = list(self._packages()) or list(self._validation_errors()) or list(self._unsupported_errors())
         if faults:
             raise CompartcError(*dict.fromkeys(faults))
         # The functions that mean `rateOf`, which SBML lacked before level 3 version 2.
-        self.rate_functions = set(self._stand_ins())
+        self.rate_functions = set(self._rate_of_functions())
 
     def fault(self, code: str, element: Any, message: str, hint: str) -> Diagnostic:
         """Return a diagnostic that points to an element's line, or to the file if the element is None."""
@@ -45,7 +45,7 @@ class Document:
             "a spec has no such thing: rewrite the model without it",
         )
 
-    def _stand_ins(self) -> Iterator[str]:
+    def _rate_of_functions(self) -> Iterator[str]:
         """Yield the ids of the functions that stand for `rateOf`. Warn of those, and of random draws.
 
         COPASI writes a function with a token body for what it means but SBML cannot say.
@@ -78,7 +78,7 @@ class Document:
                     "E702", self._document, f"the package `{package[1]}` cannot be imported", hint
                 )
 
-    def _invalid(self) -> Iterator[Diagnostic]:
+    def _validation_errors(self) -> Iterator[Diagnostic]:
         """Yield the first errors that libSBML found, or one if there is no model of level 2 or 3."""
         problems = (self._document.getError(k) for k in range(self._document.getNumErrors()))
         serious = [x for x in problems if (x.isError() or x.isFatal()) and x.getPackage() in ("core", "")]
@@ -90,7 +90,7 @@ class Document:
                 "E701", None, "this holds no model of SBML level 2 or 3", "export it again as level 3"
             )
 
-    def _unsupported(self) -> Iterator[Diagnostic]:
+    def _unsupported_errors(self) -> Iterator[Diagnostic]:
         """Yield an error for each algebraic rule, fast reaction and priority that a spec cannot express."""
         model = self.model
         for rule in model.rules:

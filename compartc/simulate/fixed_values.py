@@ -9,7 +9,7 @@ from compartc.simulate.layers.layer import SET_BY_NAME, Layer
 from compartc.simulate.provenance import Parameters, entry, schedule_entries
 from compartc.simulate.runner import Runner
 from compartc.simulate.values import Values, defaults_read, flattened, given_strata, scenario_masks
-from compartc.tables.parameters import MADE_UNDER, MADE_WITH_SCHEDULE, Setting, conditions_of
+from compartc.tables.parameters import MADE_UNDER, MADE_WITH_SCHEDULE, Setting, provenance_columns
 
 
 class FixedValues(NamedTuple):
@@ -66,5 +66,5 @@ class FixedValues(NamedTuple):
         if intervals is not None:
             low, high = np.transpose([intervals.get(name, (np.nan, np.nan)) for name in values])
             columns |= {"low": low, "high": high}
-        conditions = conditions_of(self.scenario, self.runner.outline.scheduled)
+        conditions = provenance_columns(self.scenario, self.runner.outline.scheduled)
         return columns | {title: np.full(len(values), cell) for title, cell in conditions.items()}

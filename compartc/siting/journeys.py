@@ -45,7 +45,7 @@ class PMedianSearch:
 
     def __init__(self, ground: Plane, people: People, existing: Vector, region: Any, count: int) -> None:
         self._ground, self._region, self._count = ground, region, count
-        points, self._counts = _merged(people.points, people.counts)
+        points, self._counts = _merge_homes(people.points, people.counts)
         self._homes = ground.in_space(points)
         self._before = ground.along_ground(KDTree(ground.in_space(existing)).query(self._homes)[0])
         # Places are tried where most travelling begins.
@@ -53,25 +53,25 @@ class PMedianSearch:
         size = max(_CANDIDATES, 3 * count)
         chosen = np.searchsorted(burden, burden[-1] * (np.arange(size) + 0.5) / size)
         self._candidates = [
-            self._allowed(x) for x in (points if len(points) <= size else points[np.unique(chosen)])
+            self._nearest_in_region(x) for x in (points if len(points) <= size else points[np.unique(chosen)])
         ]
 
     def placed(self) -> list[Vector]:
         """Return the new sites: fewer than were asked for, if no more would shorten any journey."""
-        sites = self._relocated(list(self._greedy(self._before, self._count)))
+        sites = self._locate_and_allocate(list(self._greedy_sites(self._before, self._count)))
         if not 1 < len(sites) <= _MOST_SWAPPED:
             return sites
         for _ in range(3):
-            first = best = self._total(sites)
+            first = best = self._total_distance(sites)
             for k in range(len(sites)):
                 others = [*sites[:k], *sites[k + 1 :]]
-                trial = [*sites[:k], *self._greedy(self._nearest(others)[0], 1), *sites[k + 1 :]]
+                trial = [*sites[:k], *self._greedy_sites(self._nearest(others)[0], 1), *sites[k + 1 :]]
                 if len(trial) != len(sites):
                     continue
-                total = self._total(trial)
+                total = self._total_distance(trial)
                 if total < best:
                     sites, best = trial, total
-            sites = self._relocated(sites)
+            sites = self._locate_and_allocate(sites)
             if best > first * (1 - 1e-6):
                 break
         return sites
@@ -87,11 +87,11 @@ class PMedianSearch:
         distances = self._ground.along_ground(straight)
         return np.minimum(distances, self._before), np.where(distances < self._before, nearest, -1)
 
-    def _total(self, sites: list[Vector]) -> float:
+    def _total_distance(self, sites: list[Vector]) -> float:
         """Return the sum of everyone's distances to the nearest site, given these new ones."""
         return float(self._counts @ self._nearest(sites)[0])
 
-    def _greedy(self, distances: Vector, count: int) -> Iterator[Vector]:
+    def _greedy_sites(self, distances: Vector, count: int) -> Iterator[Vector]:
         """Yield up to `count` sites, each where it shortens the homes' `distances` most.
 
         This is the lazy greedy method: a place's gain only falls as sites are added, so most need no second
@@ -112,14 +112,14 @@ class PMedianSearch:
             if gain > least:
                 heapq.heappush(waiting, (-gain, k))
 
-    def _relocated(self, sites: list[Vector]) -> list[Vector]:
+    def _locate_and_allocate(self, sites: list[Vector]) -> list[Vector]:
         """Return the sites after alternating location and allocation (Cooper 1964).
 
         Each site moves to the median of those it serves, who then choose their nearest site again.
         """
         total = np.inf
         while sites:
-            previous, total = total, self._total(sites)
+            previous, total = total, self._total_distance(sites)
             if not total < previous * (1 - 1e-5):
                 break
             nearest = self._nearest(sites)[1]
@@ -145,7 +145,7 @@ class PMedianSearch:
             held = counts[~is_away].sum()
             if force <= held:
                 break
-            trial = self._allowed(ground.from_space(here + (1 - held / force) * move))
+            trial = self._nearest_in_region(ground.from_space(here + (1 - held / force) * move))
             trial_distances = self._distances(trial, served)
             trial_total = counts @ trial_distances
             if trial_total >= total * (1 - 1e-10):
@@ -153,14 +153,14 @@ class PMedianSearch:
             site, total, distances = trial, trial_total, trial_distances
         return site
 
-    def _allowed(self, point: Vector) -> Vector:
+    def _nearest_in_region(self, point: Vector) -> Vector:
         """Return the point of the region that is nearest to this one."""
         if self._region is None or shapely.intersects_xy(self._region, *point):
             return point
         return shapely.get_coordinates(shapely.shortest_line(self._region, shapely.Point(point)))[0]
 
 
-def _merged(points: Vector, counts: Vector) -> tuple[Vector, Vector]:
+def _merge_homes(points: Vector, counts: Vector) -> tuple[Vector, Vector]:
     """Return the points and counts, merged on ever coarser grids until they are few enough."""
     width = np.ptp(points, axis=0).max() / 4096 or 1.0
     found: tuple[Any, Any] = points, counts

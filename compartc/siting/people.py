@@ -18,7 +18,7 @@ from compartc.siting.surfaces import Plane
 from compartc.spelling import counted, did_you_mean, listed
 from compartc.tables.conventions import Conventions
 from compartc.tables.numbers import is_blank, read_number
-from compartc.tables.titles import loosely
+from compartc.tables.titles import normalise_title
 
 # Polygons are cut into about so many pieces in all, and each into no more than the second.
 _PIECES, _MOST_PIECES_OF_ONE = 10_000, 900
@@ -80,9 +80,10 @@ def _from_features(source: Any, title: str | None, ground: Plane) -> People:
     with geojson(source, "the population") as (name, document):
         features = [document] if document["type"] == "Feature" else document.get("features", [])
         properties = [feature.get("properties") or {} for feature in features]
-        known = {loosely(key): key for some in properties for key in some}
+        known = {normalise_title(key): key for some in properties for key in some}
         key = next(
-            (known[x] for x in ([loosely(title)] if title else TITLES["population"]) if x in known), None
+            (known[x] for x in ([normalise_title(title)] if title else TITLES["population"]) if x in known),
+            None,
         )
         if key is None:
             hint = (

@@ -14,7 +14,7 @@ from compartc.tables.numbers import is_number
 from compartc.tables.reader import read_table
 from compartc.tables.sheets import Row
 from compartc.tables.table import TextTable
-from compartc.tables.titles import TOTALS, loosely
+from compartc.tables.titles import TOTALS, normalise_title
 
 TITLES = {
     "x": ("x", "easting"),
@@ -102,4 +102,4 @@ def _is_total(table: TextTable, row: Row, coordinates: list[int]) -> bool:
     if is_placed and row is not table.rows[-1]:
         return False
     labels = row.cells[:1] if is_placed else row.cells
-    return not set(TOTALS).isdisjoint(map(loosely, labels))
+    return not set(TOTALS).isdisjoint(map(normalise_title, labels))

@@ -109,8 +109,8 @@ def place_sites(
             "E505", "a column is named for the population, but no file", f"give {option('population')}"
         )
     table, kind, coordinates, places = read_places(data, columns, conventions, "site")
-    count = _count(len(places), add, doses, capacity)
-    names, others = _described(table, columns, coordinates)
+    count = _number_to_add(len(places), add, doses, capacity)
+    names, others = _names_and_columns(table, columns, coordinates)
     ground = kind(places)
     warnings = table.warnings
     points = ground.to_map(places)
@@ -169,7 +169,7 @@ def _is_far(people: People, sites: Vector) -> bool:
     return bool(own.distance(theirs) > 2 * (own.length + theirs.length) > 0)
 
 
-def _described(
+def _names_and_columns(
     table: TextTable, columns: Mapping[str, str], coordinates: list[int]
 ) -> tuple[list[str], list[tuple[str, list[str]]]]:
     """Return the sites' names, and the table's other columns except those an earlier result added."""
@@ -195,7 +195,7 @@ def _described(
     return names, [(titles[k], column_cells) for k, column_cells in cells.items() if k != named and titles[k]]
 
 
-def _count(existing: int, add: Any, doses: Any, capacity: Any) -> int:
+def _number_to_add(existing: int, add: Any, doses: Any, capacity: Any) -> int:
     """Return how many sites to add."""
     if (add is None) == (doses is None) or (doses is None) != (capacity is None):
         raise error(

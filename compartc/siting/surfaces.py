@@ -54,17 +54,17 @@ class Globe(Plane):
     _RADIUS = 6371.0088
 
     def __init__(self, places: Vector) -> None:
-        up = _directions(places).sum(axis=0)
+        up = _unit_vectors(places).sum(axis=0)
         self._longitude = np.arctan2(up[1], up[0])
         latitude = np.arctan2(up[2], np.hypot(up[0], up[1]))
-        up = _directions(np.degrees([[self._longitude, latitude]]))[0]
+        up = _unit_vectors(np.degrees([[self._longitude, latitude]]))[0]
         east = np.array([-np.sin(self._longitude), np.cos(self._longitude), 0.0])
         self._axes = np.array([east, np.cross(up, east), up])
         self._has_west = places[:, 0].max() <= 180  # otherwise longitudes run from 0 to 360
 
     def to_map(self, places: Vector) -> Vector:
         """Project places onto the tangent plane. Raise an error if any is too far from its centre."""
-        turned = _directions(places) @ self._axes.T
+        turned = _unit_vectors(places) @ self._axes.T
         if turned[:, 2].min() < 0.2:
             raise error(
                 "E503",
@@ -95,7 +95,7 @@ class Globe(Plane):
         return (other - own)[:2], float((other - own)[:2] @ (other + own)[:2] / (other + own)[2])
 
 
-def _directions(places: Vector) -> Vector:
+def _unit_vectors(places: Vector) -> Vector:
     """Return the unit vector for each (longitude, latitude) in degrees."""
     longitude, latitude = np.radians(places).T
     return np.column_stack(

@@ -29,7 +29,7 @@ class VoronoiCells:
         self._sites = ground.in_space(np.unique(points, axis=0))
         tree = KDTree(self._sites)
         self._cells = [self._cell(site, tree) for site in self._sites]
-        self._gaps = [self._gap(k) for k in range(len(self._sites))]
+        self._gaps = [self._farthest_corner(k) for k in range(len(self._sites))]
 
     def _cell(self, site: Vector, tree: Any) -> Vector:
         """Return the corners of a site's cell, cutting by its neighbours' bisectors, the nearest first."""
@@ -39,7 +39,7 @@ class VoronoiCells:
             for distance, k in zip(*tree.query(site, ranks), strict=True):
                 if not len(corners) or distance > 2 * self._distances(corners, site).max():
                     return corners
-                corners = _cut(corners, *self._ground.bisector(site, tree.data[k]))
+                corners = _clip_polygon(corners, *self._ground.bisector(site, tree.data[k]))
             done = ranks[-1]
         return corners
 
@@ -50,7 +50,7 @@ class VoronoiCells:
         cell = shapely.convex_hull(shapely.multipoints(self._cells[k]))
         return cell if self._region.contains(cell) else self._region.intersection(cell)
 
-    def _gap(self, k: int) -> tuple[float, Vector]:
+    def _farthest_corner(self, k: int) -> tuple[float, Vector]:
         """Return the greatest straight distance from site k within its cell, and the corner that has it.
 
         The distance is -1 if the cell lies outside the region.
@@ -73,11 +73,11 @@ class VoronoiCells:
         # No point of the region is further than `widest` from its site, so only these can lose any.
         distances = np.linalg.norm(self._sites - site, axis=1)
         for k in np.flatnonzero(distances <= 2.000001 * widest).tolist():
-            self._cells[k] = _cut(self._cells[k], *self._ground.bisector(self._sites[k], site))
-            self._gaps[k] = self._gap(k)
+            self._cells[k] = _clip_polygon(self._cells[k], *self._ground.bisector(self._sites[k], site))
+            self._gaps[k] = self._farthest_corner(k)
         self._sites = np.vstack([self._sites, site])
         self._cells.append(self._cell(site, KDTree(self._sites)))
-        self._gaps.append(self._gap(len(self._cells) - 1))
+        self._gaps.append(self._farthest_corner(len(self._cells) - 1))
         return float(self._ground.along_ground(distances.min()))
 
     def outlines(self) -> list[Vector]:
@@ -86,7 +86,7 @@ class VoronoiCells:
         return [shapely.get_coordinates(ring) for ring in shapely.get_rings(parts)]
 
 
-def _cut(corners: Vector, normal: Vector, offset: float) -> Vector:
+def _clip_polygon(corners: Vector, normal: Vector, offset: float) -> Vector:
     """Return the corners of the part of a convex polygon where normal @ point <= offset."""
     beyond = corners @ normal - offset
     if (beyond <= 0).all():

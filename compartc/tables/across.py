@@ -10,13 +10,15 @@ from compartc.tables.repeats import distinguishing_columns
 from compartc.tables.strata import Axis, positions_of
 from compartc.tables.table import TextTable
 from compartc.tables.time_columns import names_time
-from compartc.tables.titles import TOTALS, loosely, words_of
+from compartc.tables.titles import TOTALS, normalise_title, words_of
 
 
 def bands_across(table: TextTable) -> dict[int, str]:
     """Return the label of each column whose title is an age band. `age0`, `age5` are 0-4 and 5+."""
     titles = table.header.cells
-    lows = {k: int(m[1]) for k, x in enumerate(titles) if (m := re.fullmatch(r"age ?(\d+)", loosely(x)))}
+    lows = {
+        k: int(m[1]) for k, x in enumerate(titles) if (m := re.fullmatch(r"age ?(\d+)", normalise_title(x)))
+    }
     ages = sorted(set(lows.values()))
     bands = bands_of(titles)
     is_mixed = any(x in bands for k, x in enumerate(titles) if k not in lows)
@@ -66,7 +68,7 @@ def keep_row_of_values(table: TextTable, axis: Axis) -> None:
 
 def _is_beside_strata(title: str) -> bool:
     """Return whether a column holds a total, a time or an identifier, and so is no stratum."""
-    is_total = loosely(title) in (*TOTALS, "all", "all ages", "population")
+    is_total = normalise_title(title) in (*TOTALS, "all", "all ages", "population")
     return (
         is_total or not title or names_time(title) or not words_of(title).isdisjoint(["id", "code", "index"])
     )

@@ -19,12 +19,12 @@ from compartc.tables.contacts import stated_kind
 from compartc.tables.conventions import OF_ARRAYS, OF_SERIES, Conventions
 from compartc.tables.numbers import is_number
 from compartc.tables.reader import read_table
-from compartc.tables.regrouping import Grouping, grouping_of, regrouped, table_bands
+from compartc.tables.regrouping import Grouping, aggregate_bands, grouping_of, table_bands
 from compartc.tables.repeats import distinguishing_columns
 from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, positions_of
 from compartc.tables.table import TextTable
-from compartc.tables.titles import TOTALS, label_of, loosely
+from compartc.tables.titles import TOTALS, label_of, normalise_title
 
 _POPULATION = ("population", "pop", "people", "count", "total", "value")
 
@@ -169,7 +169,7 @@ def _array_of(
     ]
     values = _as_written(table, title, table_axes)
     people = population.sizes if population else None
-    return regrouped(table, title or table.header.cells[-1], values, groupings, axes, people)
+    return aggregate_bands(table, title or table.header.cells[-1], values, groupings, axes, people)
 
 
 def _groupings_of_bare_grid(
@@ -212,19 +212,19 @@ def _keep_labelled_columns(table: TextTable, axes: Sequence[Axis]) -> None:
     if any(map(is_number, (*axes[0].labels, *axes[1].labels))):
         return
     columns = list(zip(*(row.cells[: len(table.header.cells)] for row in table.rows), strict=True))
-    labels = set(map(loosely, axes[0].labels))
+    labels = set(map(normalise_title, axes[0].labels))
     is_of_ages = bool(index_bands(axes[0].labels))
     sides = [
         k
         for k, cells in enumerate(columns)
-        if set(map(loosely, cells)) == labels
+        if set(map(normalise_title, cells)) == labels
         or (is_of_ages and index_bands(cells) and not any(map(is_number, cells)))
     ]
-    titles = set(map(loosely, [*axes[1].labels, *bands_of(table.header.cells)]))
+    titles = set(map(normalise_title, [*axes[1].labels, *bands_of(table.header.cells)]))
     kept = [
         k
         for k, cells in enumerate(columns)
-        if any(map(is_number, cells)) or loosely(table.header.cells[k]) in titles
+        if any(map(is_number, cells)) or normalise_title(table.header.cells[k]) in titles
     ]
     if len(sides) == 1 and sides[0] not in kept:
         for row in (table.header, *table.rows):
@@ -250,7 +250,7 @@ def _positions(table: TextTable, cells: list[tuple[Row, int]], axis: Axis) -> li
     return [known[row.cells[column]] for row, column in cells]
 
 
-def _order(table: TextTable, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
+def _label_positions(table: TextTable, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
     """Return, for each label of the axis, the index of the cell that holds it. Each must occur once."""
     positions = _positions(table, cells, axis)
     first = {position: k for k, position in reversed(list(enumerate(positions)))}
@@ -335,7 +335,11 @@ def _from_grid(table: TextTable, axes: Sequence[Axis]) -> NDArray[np.float64]:
     if len(axes) == 1 and (len(rows) <= 2 < width or is_labelled):  # a vector, written across
         values = np.array([_value(table, rows[-1], i) for i in range(width)])
         _require_shape(table, [width], axes)
-        return values[_order(table, [(rows[0], i) for i in range(width)], axes[0])] if rows[1:] else values
+        return (
+            values[_label_positions(table, [(rows[0], i) for i in range(width)], axes[0])]
+            if rows[1:]
+            else values
+        )
     columns = len(axes[1].labels) if axes[1:] else 1
     beside_corner = rows[0].cells[1:width] if width > 1 else rows[0].cells[:width]
     has_header = (
@@ -355,10 +359,10 @@ def _from_grid(table: TextTable, axes: Sequence[Axis]) -> NDArray[np.float64]:
     grid = np.array([[_value(table, row, i) for i in range(first, width)] for row in body])
     down = across = None
     if has_side and not _is_counter(side):
-        down = _order(table, [(row, 0) for row in body], axes[0])
+        down = _label_positions(table, [(row, 0) for row in body], axes[0])
     top = [cell.lstrip("VX") for cell in rows[0].cells[first:width]]
     if axes[1:] and len(body) < len(rows) and not _is_counter(top):
-        across = _order(table, [(rows[0], i) for i in range(first, width)], axes[1])
+        across = _label_positions(table, [(rows[0], i) for i in range(first, width)], axes[1])
     if axes[1:] and axes[0].name == axes[1].name:  # the labels of one side then hold for both
         down, across = down or across, across or down
     if down:

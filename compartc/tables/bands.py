@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from compartc.tables.dates import folded
+from compartc.tables.dates import fold_case_and_accents
 
 _BEFORE, _AFTER = r"(?:(?:age[sd]?|[axy])[-_ ]*)?", r"(?: ?(?:y|yrs?|years?|jahre|ans|anos)(?: old)?)?"
 _AGE = r"(\d{1,3})(?:\.0+)?" + _AFTER
@@ -52,7 +52,7 @@ def bands_of(labels: Iterable[str], are_ages: bool = False) -> dict[str, Band]:
     parsed: dict[str, tuple[str, list[int]]] = {}
     for label in labels:
         for kind, form in _FORMS.items():
-            if match := form.fullmatch(folded(label)):
+            if match := form.fullmatch(fold_case_and_accents(label)):
                 parsed.setdefault(label, (kind, [int(x) for x in match.groups() if x]))
         with contextlib.suppress(ValueError):
             if are_ages and 0 <= float(label) < 130:

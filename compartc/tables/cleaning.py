@@ -13,7 +13,7 @@ from compartc.tables.conventions import Conventions
 from compartc.tables.counts import Series, never_falls
 from compartc.tables.numbers import is_blank, is_number
 from compartc.tables.reader import read_table
-from compartc.tables.repeats import distinguishing_columns, ways_on
+from compartc.tables.repeats import distinguishing_columns, repeated_rows_hint
 from compartc.tables.reshaping import MeltedTable
 from compartc.tables.series import COUNT, ExtractedSeries, SeriesRequest
 from compartc.tables.sheets import Row
@@ -46,7 +46,9 @@ class TidyTable:
         return account | {"warnings": as_dicts(self.warnings)}
 
 
-def cleaned(data: Any, options: Conventions, columns: Mapping[str, str], since: Any, until: Any) -> TidyTable:
+def read_tidy_table(
+    data: Any, options: Conventions, columns: Mapping[str, str], since: Any, until: Any
+) -> TidyTable:
     """Read a table and return it in tidy form, with the rows from `since` to `until`.
 
     `columns` maps the names in the result to headers. If it names none but `t` or `date`, all columns of
@@ -229,7 +231,7 @@ def _add_remarks(
         table.left_out.append(f"the column{'s' if len(unused) > 1 else ''} {listed(unused)}")
     if keys:
         message = f"each time has several rows, told apart by {listed(map(table.title, keys))}"
-        hint = ways_on(table, sorted(keys, key=lambda k: -len(table.cells(k))), table.rows)
+        hint = repeated_rows_hint(table, sorted(keys, key=lambda k: -len(table.cells(k))), table.rows)
         table.warn(message, hint + ". A fit matches them to an index of the spec")
     running = []
     corrected = []

@@ -7,7 +7,7 @@ from compartc.tables import dates
 from compartc.tables.periods import PeriodLabel, period_label
 
 
-def decoded(numbers: Sequence[float]) -> list[PeriodLabel] | list[datetime.datetime] | None:
+def decode_time_codes(numbers: Sequence[float]) -> list[PeriodLabel] | list[datetime.datetime] | None:
     """Return the periods or days if all numbers are YYYYWW or YYYYMM, YYYYDDD, or YYYYMMDD; or else None."""
     if not all(x.is_integer() for x in numbers):
         return None
@@ -25,7 +25,7 @@ def decoded(numbers: Sequence[float]) -> list[PeriodLabel] | list[datetime.datet
 def are_short_dates(numbers: Sequence[float]) -> bool:
     """Return whether all numbers could be dates written as YYMMDD."""
     texts = [f"{x:.0f}" for x in numbers]
-    return all(len(x) == 6 and "ymd" in dates.readings(f"{x[:2]}-{x[2:4]}-{x[4:]}") for x in texts)
+    return all(len(x) == 6 and "ymd" in dates.dates_by_order(f"{x[:2]}-{x[2:4]}-{x[4:]}") for x in texts)
 
 
 def _day(digits: str) -> datetime.datetime | None:

@@ -32,7 +32,7 @@ _FILLER = re.compile(
 
 
 @functools.lru_cache(maxsize=50_000)
-def readings(cell: str) -> dict[str, datetime.datetime]:
+def dates_by_order(cell: str) -> dict[str, datetime.datetime]:
     """Return the moment that the cell means under each order, "dmy", "mdy" or "ymd", that fits it.
 
     The result is empty if the cell is no date. A date that shows its own order is the same under all three.
@@ -40,7 +40,7 @@ def readings(cell: str) -> dict[str, datetime.datetime]:
     if _ISO.fullmatch(cell):  # most are, and the rest of this takes ten times as long
         day = _day(cell.split("-"), "ymd")
         return dict.fromkeys(_ORDERS, day) if day else {}
-    text = re.sub(r"^x(?=\d)", "", folded(cell))  # as R makes a name of a date
+    text = re.sub(r"^x(?=\d)", "", fold_case_and_accents(cell))  # as R makes a name of a date
     offset = datetime.timedelta()
     if time_of_day := _TIME_OF_DAY.search(text):
         hours = int(time_of_day[1])
@@ -73,7 +73,7 @@ def readings(cell: str) -> dict[str, datetime.datetime]:
     return dict.fromkeys(_ORDERS, day + offset) if day else {}
 
 
-def folded(cell: str) -> str:
+def fold_case_and_accents(cell: str) -> str:
     """Return the cell in lower case, without accents or a leading apostrophe."""
     letters = unicodedata.normalize("NFKD", cell.lower())
     return "".join(c for c in letters if not unicodedata.combining(c)).removeprefix("'")

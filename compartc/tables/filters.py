@@ -14,7 +14,7 @@ from compartc.tables.sheets import Row, trimmed
 from compartc.tables.sources import sheets_of
 from compartc.tables.table import TextTable
 from compartc.tables.time_columns import selects_times
-from compartc.tables.titles import label_of, loosely, spellings, unguarded
+from compartc.tables.titles import label_of, normalise_title, spellings, without_apostrophe
 
 _MOST_REMEMBERED = 20_000
 
@@ -28,12 +28,12 @@ class _Filter(dict[str, bool]):
 
     def __init__(self, values: list[str], is_guessed: bool) -> None:
         self._is_guessed = is_guessed
-        self._wanted = {loosely(label_of(x)): x for x in values}
+        self._wanted = {normalise_title(label_of(x)): x for x in values}
         self.unseen = dict(self._wanted)
 
     def __missing__(self, stored: str) -> bool:
-        texts = spellings(label_of(unguarded(trimmed(tidy(stored)))), self._is_guessed)
-        matches = self._wanted.keys() & set(map(loosely, texts))
+        texts = spellings(label_of(without_apostrophe(trimmed(tidy(stored)))), self._is_guessed)
+        matches = self._wanted.keys() & set(map(normalise_title, texts))
         for key in matches:
             self.unseen.pop(key, None)
         if len(self) < _MOST_REMEMBERED:
@@ -49,7 +49,7 @@ def filters_of(table: TextTable) -> dict[int, _Filter]:
     return {k: _Filter(wanted, table.is_guessed) for k, wanted in values.items()}
 
 
-def filtered(table: TextTable) -> list[Row]:
+def filter_rows(table: TextTable) -> list[Row]:
     """Return the rows in which each filtered column has one of its values."""
     filters = filters_of(table)
     rows = [row for row in table.rows if all(passes[row.cells[k]] for k, passes in filters.items())]

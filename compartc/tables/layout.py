@@ -78,7 +78,7 @@ def layout_of(sheet: Sheet, is_wanted: Callable[[str], bool], least: int, may_be
 def is_time(cell: str) -> bool:
     """Return whether a cell is a date, an interval of dates, or the label of a period such as a week."""
     return any(map(str.isdecimal, cell)) and bool(
-        dates.readings(cell) or period_label(cell) or interval(cell)
+        dates.dates_by_order(cell) or period_label(cell) or interval(cell)
     )
 
 

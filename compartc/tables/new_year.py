@@ -34,7 +34,7 @@ def unwrap_new_year(numbers: Sequence[float], unit: str) -> list[float] | None:
         return None
     year = PERIODS_IN_YEAR[unit]
     for order in (1, -1):
-        unwrapped = _rising(numbers[::order], year)
+        unwrapped = _unwrap_years(numbers[::order], year)
         if unwrapped[-1] == numbers[::order][-1]:  # New Year is not passed
             continue
         steps = [b - a for a, b in itertools.pairwise(unwrapped) if b > a]
@@ -69,13 +69,13 @@ def may_pass_new_year(series: Sequence[Sequence[float]], unit: str) -> bool:
     if widest > max(0.38 * year, distinct[0] + year - distinct[-1]):  # they lie closer around New Year
         return True
     for numbers in series:
-        steps = [b - a for a, b in itertools.pairwise(_rising(numbers, year))]
+        steps = [b - a for a, b in itertools.pairwise(_unwrap_years(numbers, year))]
         if list(numbers) != sorted(numbers) and max(steps) < 0.75 * year:
             return True
     return False
 
 
-def _rising(numbers: Sequence[float], year: int) -> list[float]:
+def _unwrap_years(numbers: Sequence[float], year: int) -> list[float]:
     """Return the numbers with a further year added wherever they fall."""
     unwrapped = list(numbers[:1])
     passed = 0.0

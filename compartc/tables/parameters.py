@@ -12,7 +12,7 @@ from compartc.tables.numbers import is_number
 from compartc.tables.reader import read_table
 from compartc.tables.sheets import Row
 from compartc.tables.table import TextTable
-from compartc.tables.titles import unguarded
+from compartc.tables.titles import without_apostrophe
 
 _FORMS = 'write JSON such as {"beta": 0.3}, or a table with the columns `name` and `value`'
 # The column in which a table of estimates names the scenario that they were made under.
@@ -100,7 +100,8 @@ def _from_table(path: Path) -> tuple[list[Setting], dict[str, Any]]:
         return table.date(row, values) or cell
 
     settings = [
-        Setting(unguarded(row.cells[names]), value(row), table.place(row, names)) for row in table.rows
+        Setting(without_apostrophe(row.cells[names]), value(row), table.place(row, names))
+        for row in table.rows
     ]
     heading: dict[str, Any] = {}
     if scenario := scenario_in(table):
@@ -109,7 +110,7 @@ def _from_table(path: Path) -> tuple[list[Setting], dict[str, Any]]:
     return settings, heading
 
 
-def conditions_of(scenario: str | None, scheduled: Sequence[str]) -> dict[str, str]:
+def provenance_columns(scenario: str | None, scheduled: Sequence[str]) -> dict[str, str]:
     """Return the title and the cell of each column in which a table of estimates says how it was made."""
     found = {MADE_UNDER: scenario, MADE_WITH_SCHEDULE: ";".join(scheduled)}
     return {title: cell for title, cell in found.items() if cell}
@@ -118,7 +119,7 @@ def conditions_of(scenario: str | None, scheduled: Sequence[str]) -> dict[str, s
 def scheduled_in(table: TextTable) -> tuple[str, ...]:
     """Return the parameters that followed a schedule when the table's values were made."""
     column = table.find_column(MADE_WITH_SCHEDULE)
-    cells = () if column is None else (unguarded(row.cells[column]) for row in table.rows)
+    cells = () if column is None else (without_apostrophe(row.cells[column]) for row in table.rows)
     return tuple(dict.fromkeys(name for cell in cells for name in cell.split(";") if name))
 
 
@@ -132,4 +133,4 @@ def scenario_in(table: TextTable) -> str | None:
             raise table.fault(
                 row, column, "the rows were made under different scenarios", "keep those of one"
             )
-    return unguarded(rows[0].cells[column]) if rows else None
+    return without_apostrophe(rows[0].cells[column]) if rows else None

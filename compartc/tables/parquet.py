@@ -43,7 +43,7 @@ def from_parquet(stream: IO[bytes], path: Path) -> Sheet:
                 arrays = [_array(arrow, batch, column.source, before) for column in columns]
                 places = np.arange(len(batch))
                 for k, passes in filters.items():
-                    places = places[_verdicts(arrays[k].take(places), columns[k].to_cell, passes)]
+                    places = places[_filter_mask(arrays[k].take(places), columns[k].to_cell, passes)]
                 cells = (
                     map(column.to_cell, array.take(places).to_pylist())
                     for column, array in zip(columns, arrays, strict=True)
@@ -112,7 +112,7 @@ def _array(arrow: Any, batch: Any, source: int | range, before: int) -> Any:
     return array
 
 
-def _verdicts(array: Any, to_cell: Callable[[Any], str], passes: Any) -> Any:
+def _filter_mask(array: Any, to_cell: Callable[[Any], str], passes: Any) -> Any:
     """Return whether each element passes the filter, judging each distinct value once where possible."""
     if array.type.num_fields:  # Arrow cannot encode a struct, such as an interval
         return np.array([passes[to_cell(x)] for x in array.to_pylist()], dtype=bool)

@@ -52,7 +52,7 @@ def period_label(cell: str) -> PeriodLabel | None:
     """Return the week, month or quarter that a cell names, or None."""
     if len(cell) >= 30:
         return None
-    text = dates.folded(cell)
+    text = dates.fold_case_and_accents(cell)
     for form, unit in _FORMS:
         if (match := form.fullmatch(text)) and (part := part_of(match["part"])) and part <= 53:
             return PeriodLabel(int(match["year"]), part, unit)
@@ -73,7 +73,7 @@ def interval(cell: str) -> dict[str, DateRange]:
         is_open = (False, False)
     if len(ends) != 2:
         return {}
-    firsts, lasts = map(dates.readings, ends)
+    firsts, lasts = map(dates.dates_by_order, ends)
     before, after = (datetime.timedelta(days=x) for x in is_open)
     return {
         order: (firsts[order] + before, lasts[order] - after)
@@ -86,7 +86,7 @@ def interval(cell: str) -> dict[str, DateRange]:
 
 def part_of(cell: str) -> int | None:
     """Return the number of a year or a part of it, from a cell such as 5, W05 or May; or None."""
-    text = dates.folded(cell)
+    text = dates.fold_case_and_accents(cell)
     if match := re.fullmatch(rf"(?:{_WEEK}|{_QUARTER}|m)?[-_ .]*(\d{{1,4}})(?:\.0+)?", text):
         return int(match[1])
     return int(dates.month_of(text.rstrip(".")) or 0) or None

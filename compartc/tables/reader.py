@@ -8,13 +8,13 @@ from compartc.diagnostics import error
 from compartc.spelling import did_you_mean, listed
 from compartc.tables import numbers
 from compartc.tables.conventions import Conventions
-from compartc.tables.filters import distinct_times, filtered
+from compartc.tables.filters import distinct_times, filter_rows
 from compartc.tables.layout import SheetLayout, layout_of
-from compartc.tables.reshaping import reshaped
+from compartc.tables.reshaping import to_long_form
 from compartc.tables.sheets import Row, Sheet
 from compartc.tables.sources import rereadable, sheets_of
 from compartc.tables.table import TextTable
-from compartc.tables.titles import loosely, spellings
+from compartc.tables.titles import normalise_title, spellings
 
 
 def read_table(
@@ -37,11 +37,13 @@ def read_table(
         name = sheets[0].name if len(sheets) == 1 else str(data)
         if not options.where:
             sheets = [x._replace(rows=[*x.rows, *x.rest({}, 0)]) if x.rest else x for x in sheets]
-        sheet, layout = _choose_sheet(name, sheets, options, set(map(loosely, wanted)), least, over_time)
+        sheet, layout = _choose_sheet(
+            name, sheets, options, set(map(normalise_title, wanted)), least, over_time
+        )
         table = TextTable(sheet, layout.header, layout.body, options)
         if options.where:
             whole = table
-            rows = filtered(whole)
+            rows = filter_rows(whole)
             header = Row(layout.header.line, list(layout.header.cells))
             table = TextTable(sheet._replace(rest=None), header, rows, options)
             if spans_file:
@@ -50,7 +52,7 @@ def read_table(
             titles = listed(dict.fromkeys(title for title, _ in options.where))
             table.left_out.append(f"the rows with other values of {titles}")
     table.left_out += layout.left_out
-    return reshaped(table, layout.across, wanted) if over_time else table
+    return to_long_form(table, layout.across, wanted) if over_time else table
 
 
 def _choose_sheet(
@@ -62,7 +64,7 @@ def _choose_sheet(
     """
     if options.sheet is not None:
         known = [sheet.title for sheet in sheets if sheet.title]
-        sheets = [sheet for sheet in sheets if loosely(sheet.title) == loosely(options.sheet)]
+        sheets = [sheet for sheet in sheets if normalise_title(sheet.title) == normalise_title(options.sheet)]
         if not sheets:
             hint = did_you_mean(options.sheet, known) or "it is no workbook: leave out the sheet"
             raise error("E503", f"`{name}` has no sheet `{options.sheet}`", hint)
@@ -71,7 +73,7 @@ def _choose_sheet(
         raise error("E503", f"`{name}` is empty", "a table has a row of column names, then rows of values")
 
     def is_wanted(cell: str) -> bool:
-        return not titles.isdisjoint(map(loosely, spellings(cell, sheets[0].is_guessed)))
+        return not titles.isdisjoint(map(normalise_title, spellings(cell, sheets[0].is_guessed)))
 
     parts = [(sheet, layout_of(sheet, is_wanted, least, over_time)) for sheet in sheets]
     scores = [

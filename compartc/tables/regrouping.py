@@ -87,7 +87,7 @@ def grouping_of(table: TextTable, places: Places, axis: Axis) -> Grouping:
     return Grouping(labels, np.array([np.isin(labels, x) for x in members], float))
 
 
-def regrouped(
+def aggregate_bands(
     table: TextTable,
     title: str,
     values: Array,

@@ -12,7 +12,7 @@ from compartc.tables.sheets import Row
 from compartc.tables.table import TextTable
 from compartc.tables.time_columns import TimeColumns
 from compartc.tables.timeline import Vector
-from compartc.tables.titles import TOTALS, loosely
+from compartc.tables.titles import TOTALS, normalise_title
 
 _FOR_ALL = (
     *TOTALS,
@@ -64,7 +64,7 @@ def distinguishing_columns(
     return chosen
 
 
-def ways_on(table: TextTable, columns: list[int], rows: Sequence[Row]) -> str:
+def repeated_rows_hint(table: TextTable, columns: list[int], rows: Sequence[Row]) -> str:
     """Return the hint for rows that the first of `columns` tells apart: keep one label, or add them up."""
     title = table.title(columns[0])
     options = table.conventions
@@ -95,7 +95,7 @@ def repeated_time_error(
     n_times = len({tuple(row.cells[k] for k in time_columns.columns) for row in rows})
     if columns and len({row.cells[columns[0]] for row in rows}) < len(rows):
         message = f"{time} appears twice: its rows are told apart by {listed(map(table.title, columns))}"
-        hint = ways_on(table, columns, rows)
+        hint = repeated_rows_hint(table, columns, rows)
     elif options.origin and n_times < 0.9 * len(rows):
         counting = options.remedy("count", (table.title(time_columns.columns[-1]),))
         if others:
@@ -111,7 +111,7 @@ def totals_among(table: TextTable, column: int, sums: Mapping[str, Vector]) -> l
     `sums` has each label's values, by time. A total is known by its name, by being an age band that others
     fill, or by being the sum of the rest. Doubtful cases get a warning or an error.
     """
-    overlapping = [x for x in sums if loosely(x) in _FOR_ALL]
+    overlapping = [x for x in sums if normalise_title(x) in _FOR_ALL]
     bands = bands_of(sums)
     for label, band in sorted(bands.items(), key=lambda item: (item[1].low, -item[1].high)):
         inner = {x: y for x, y in bands.items() if y != band and band.contains(y)}
@@ -122,7 +122,7 @@ def totals_among(table: TextTable, column: int, sums: Mapping[str, Vector]) -> l
                 overlapping.extend(inner)
     rest = {x: values for x, values in sums.items() if x not in overlapping}
     for total, candidate in sums.items():
-        if loosely(total) in _FOR_ALL and len(rest) > 1:
+        if normalise_title(total) in _FOR_ALL and len(rest) > 1:
             others = np.sum(list(rest.values()), axis=0)
             if np.nansum(others[candidate > 0]) > 1.2 * np.nansum(candidate) > 0:
                 raise _overlap_error(table, column, f"the others add up to more than `{total}`")

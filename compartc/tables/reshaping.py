@@ -9,7 +9,7 @@ from compartc.diagnostics import Place, error
 from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
 from compartc.tables.table import TextTable
-from compartc.tables.titles import TOTALS, loosely
+from compartc.tables.titles import TOTALS, normalise_title
 from compartc.tables.writer import free_title
 
 VALUE, COUNT = "value", "count"
@@ -36,11 +36,15 @@ class MeltedTable(TextTable):
                 self._origins[id(rows[-1])] = row, k
         # The values have no header, so they take the one that the user calls them by.
         known = {
-            loosely(x) for row in (wide.header, *wide.rows) for x in map(row.cells.__getitem__, self._labels)
+            normalise_title(x)
+            for row in (wide.header, *wide.rows)
+            for x in map(row.cells.__getitem__, self._labels)
         }
-        name = next((x for x in options.cumulative if loosely(x) not in known), VALUE)
-        taken = ("date", loosely(name))
-        label_titles = [f"{titles[k]}_" if loosely(titles[k]) in taken else titles[k] for k in self._labels]
+        name = next((x for x in options.cumulative if normalise_title(x) not in known), VALUE)
+        taken = ("date", normalise_title(name))
+        label_titles = [
+            f"{titles[k]}_" if normalise_title(titles[k]) in taken else titles[k] for k in self._labels
+        ]
         super().__init__(wide.sheet, Row(wide.header.line, [*label_titles, "date", name]), rows, options)
         self.made_column = self.aliases[VALUE] = len(label_titles) + 1
         self.left_out = wide.left_out
@@ -54,7 +58,7 @@ class MeltedTable(TextTable):
         return self._wide.place(self._wide.header if column == len(self._labels) else origin, k)
 
 
-def reshaped(table: TextTable, across: list[int], wanted: list[str]) -> TextTable:
+def to_long_form(table: TextTable, across: list[int], wanted: list[str]) -> TextTable:
     """Return the table in long form, with a view for each `wanted` title that is one of its labels."""
     if across:
         table.conventions.refuse(["count"], "a table with dates across its header")
@@ -89,12 +93,12 @@ def _add_views(table: TextTable, values: int, wanted: list[str]) -> None:
 
     Where one column has all the `values`, the rows with one label serve as a column of that name.
     """
-    missing = {loosely(x) for x in wanted if table.find_column(x) is None} - set(TOTALS)
+    missing = {normalise_title(x) for x in wanted if table.find_column(x) is None} - set(TOTALS)
     for k in range(len(table.header.cells)):
         if k == values or not missing:
             continue
         for label in table.cells(k):
-            if loosely(label) in missing and not is_number(label):
-                missing.remove(loosely(label))
+            if normalise_title(label) in missing and not is_number(label):
+                missing.remove(normalise_title(label))
                 view = table.add_column(label, [row.cells[values] for row in table.rows])
                 table.views[view] = k, label

@@ -16,7 +16,7 @@ from compartc.tables.periods import DateRange, PeriodLabel, interval, part_of, p
 from compartc.tables.sheets import Row
 from compartc.tables.table import TextTable
 from compartc.tables.time_columns import TimeColumns, names_dates, unit_in
-from compartc.tables.titles import loosely
+from compartc.tables.titles import normalise_title
 
 Moment = float | datetime.datetime | PeriodLabel | DateRange
 
@@ -104,7 +104,9 @@ def _in_cell(table: TextTable, row: Row, column: int) -> Moment:
     cell = row.cells[column]
     title = table.header.cells[column]
     if is_number(cell):
-        is_of_dates = names_dates(title) or loosely(title) == loosely(table.conventions.count or "\0")
+        is_of_dates = names_dates(title) or normalise_title(title) == normalise_title(
+            table.conventions.count or "\0"
+        )
         number = table.number(row, column) or 0.0
         if is_of_dates and (day := dates.from_number(number, table.conventions.dates, table.sheet.epoch)):
             return day
@@ -117,7 +119,7 @@ def _in_cell(table: TextTable, row: Row, column: int) -> Moment:
             raise table.fault(
                 row, column, f"`{cell}` could be a week or a part of a year", "write a week as YYYY-Www"
             )
-        if number > 10_000 and (loosely(title) == "date" or unit_in(title) == "week"):
+        if number > 10_000 and (normalise_title(title) == "date" or unit_in(title) == "week"):
             raise table.fault(row, column, f"`{cell}` is not a date", "write it as YYYY-MM-DD")
         return number
     if found := table.date(row, column) or period_label(cell):

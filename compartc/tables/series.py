@@ -29,7 +29,7 @@ from compartc.tables.sheets import Row
 from compartc.tables.table import TextTable
 from compartc.tables.time_columns import TIME_TITLES, Calendar, TimeColumns, find_clock
 from compartc.tables.timeline import Timeline, Vector
-from compartc.tables.titles import TOTALS, loosely, names_rate
+from compartc.tables.titles import TOTALS, names_rate, normalise_title
 
 COUNT, LEVEL, EITHER = "count", "level", "either"
 _UNDATED = ("unknown", "unk", "pending", "not known", "missing")
@@ -199,8 +199,8 @@ class ExtractedSeries:
         ):
             table.left_out.append(f"the units on line {rows[0].line}")
             rows = rows[1:]
-        blank = {x for x in table.cells(columns[0]) if is_blank(x) or loosely(x) in _UNDATED}
-        totals = {x for k in columns for x in table.cells(k) if loosely(x) in TOTALS}
+        blank = {x for x in table.cells(columns[0]) if is_blank(x) or normalise_title(x) in _UNDATED}
+        totals = {x for k in columns for x in table.cells(k) if normalise_title(x) in TOTALS}
         if totals:
             kept = [row for row in rows if not any(row.cells[k] in totals for k in columns)]
             if len(kept) < len(rows):
@@ -257,10 +257,10 @@ class ExtractedSeries:
         parts = {}
         for labels in itertools.product(*wanted.labels.values()):
             for key, rows in self._groupings[columns].get(labels, {}).items():
-                parts[key] = self._part(wanted.column, rows)
+                parts[key] = self._values_by_time(wanted.column, rows)
         return parts
 
-    def _part(self, column: int, rows: list[int]) -> _Part:
+    def _values_by_time(self, column: int, rows: list[int]) -> _Part:
         """Return the values that these rows have at each time. Two that differ at one time are refused.
 
         In a line list, the value is the number of rows.
@@ -288,7 +288,7 @@ class ExtractedSeries:
             self._tallies["twice", column].append(len(known) - len(set(places[known].tolist())))
         return part
 
-    def _total(self, parts: list[_Part], wanted: SeriesRequest) -> _Part:
+    def _sum_of_parts(self, parts: list[_Part], wanted: SeriesRequest) -> _Part:
         """Return the sum of the parts at each time. A part without a row adds nothing, by default."""
         options = self._table.conventions
         column = wanted.column
@@ -390,7 +390,7 @@ class ExtractedSeries:
         """Return one requested series. Running totals become new counts."""
         timeline = self.timeline
         if wanted.adds_up:
-            values, rows = self._total(self._without_totals(self._parts(wanted)), wanted)
+            values, rows = self._sum_of_parts(self._without_totals(self._parts(wanted)), wanted)
         else:
             values, rows = self._common_value(wanted)
         is_count = wanted.kind == COUNT or (wanted.kind == EITHER and bool(self._table.conventions.sum_every))

@@ -9,7 +9,7 @@ from compartc.tables.bands import Band, bands_of, covering_bands, index_bands
 from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
 from compartc.tables.table import TextTable
-from compartc.tables.titles import TOTALS, label_of, loosely, spellings, words_of
+from compartc.tables.titles import TOTALS, label_of, normalise_title, spellings, words_of
 
 # Few enough are older that a last band may end here.
 _OLDEST_CLOSED = 85
@@ -27,7 +27,7 @@ def positions_of(cells: Collection[str], axis: Axis, is_guessed: bool) -> dict[s
 
     Letter case only breaks ties. `is_guessed` says whether the file's encoding had to be guessed.
     """
-    known = {loosely(label): i for i, label in enumerate(axis.labels)}
+    known = {normalise_title(label): i for i, label in enumerate(axis.labels)}
     if len(known) < len(axis.labels):  # some labels differ only in case or spacing
         known = {}
     exact = {canonical(label): i for i, label in enumerate(axis.labels)}
@@ -38,7 +38,7 @@ def positions_of(cells: Collection[str], axis: Axis, is_guessed: bool) -> dict[s
         if cell in exact:
             texts.append(cell)
         for text in texts:
-            k = exact.get(canonical(text), known.get(loosely(text)))
+            k = exact.get(canonical(text), known.get(normalise_title(text)))
             if k is not None:
                 positions[cell] = k
     return positions
@@ -96,7 +96,7 @@ def members_of(
         x
         for x in places
         if x not in used
-        and loosely(x) not in TOTALS
+        and normalise_title(x) not in TOTALS
         and not (coarse and x in fine and any(map(fine[x].overlaps, coarse.values())))
     ]
     if lost:

@@ -15,7 +15,7 @@ from compartc.spelling import canonical, counted, did_you_mean, listed
 from compartc.tables import dates, numbers
 from compartc.tables.conventions import Conventions
 from compartc.tables.sheets import Row, Sheet
-from compartc.tables.titles import loosely, spellings, unguarded
+from compartc.tables.titles import normalise_title, spellings, without_apostrophe
 
 T = TypeVar("T")
 
@@ -124,15 +124,15 @@ class TextTable:
                     )
                 if columns:
                     return columns[0]
-        return next((self.aliases[x] for x in map(loosely, titles) if x in self.aliases), None)
+        return next((self.aliases[x] for x in map(normalise_title, titles) if x in self.aliases), None)
 
     @functools.cached_property
     def _title_indexes(self) -> dict[Any, dict[str, list[int]]]:
         """Return, for the strict and then the loose normalisation of titles, the columns of each title."""
-        indexes: dict[Any, dict[str, list[int]]] = {canonical: {}, loosely: {}}
+        indexes: dict[Any, dict[str, list[int]]] = {canonical: {}, normalise_title: {}}
         for k, cell in enumerate(self.header.cells):
             for normalise, index in indexes.items():
-                for title in set(map(normalise, spellings(unguarded(cell), self.is_guessed))):
+                for title in set(map(normalise, spellings(without_apostrophe(cell), self.is_guessed))):
                     index.setdefault(title, []).append(k)
         return indexes
 
@@ -161,7 +161,7 @@ class TextTable:
             self.sheet.is_text
             and self.sheet.delimiter == ","
             and cell.isdecimal()
-            and self._spills(row, column)
+            and self._spills_into_remarks(row, column)
         ):
             message = (
                 f"`{cell},{row.cells[column + 1]}` looks like one number that has spilt into the next column"
@@ -179,7 +179,7 @@ class TextTable:
             raise self.fault(row, column, f"`{cell}` is not a number", hint)
         return value
 
-    def _spills(self, row: Row, column: int) -> bool:
+    def _spills_into_remarks(self, row: Row, column: int) -> bool:
         """Return whether the next cell holds digits, though its column is for remarks."""
         return column + 1 in self._remark_columns and row.cells[column + 1].isdecimal()
 
@@ -192,7 +192,9 @@ class TextTable:
         if self.made_column is not None:
             return set()
         last = len(self.header.cells) - 1
-        is_titled = re.match("note|comment|remark|description|source|unit", loosely(self.header.cells[last]))
+        is_titled = re.match(
+            "note|comment|remark|description|source|unit", normalise_title(self.header.cells[last])
+        )
         digits = [row.cells[last] for row in self.rows if row.cells[last].isdecimal()]
         is_padded = len(digits) < len(self.rows) and any(len(x) == 3 and x[0] == "0" for x in digits)
         return {last} if is_padded or (is_titled and len(digits) < len(self.rows)) else set()
@@ -228,7 +230,11 @@ class TextTable:
 
     def date(self, row: Row, column: int) -> datetime.datetime | None:
         """Return the cell as a date, or None if it is none."""
-        return self.in_order(row, column, dates.readings) if dates.readings(row.cells[column]) else None
+        return (
+            self.in_order(row, column, dates.dates_by_order)
+            if dates.dates_by_order(row.cells[column])
+            else None
+        )
 
     def in_order(self, row: Row, column: int, readings: Callable[[str], Mapping[str, T]]) -> T:
         """Return that one of the cell's `readings` which has the column's order of day, month and year."""

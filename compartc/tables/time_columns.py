@@ -13,12 +13,12 @@ from typing import NamedTuple
 from compartc.diagnostics.options import option
 from compartc.spelling import listed
 from compartc.tables import dates
-from compartc.tables.codes import decoded
+from compartc.tables.codes import decode_time_codes
 from compartc.tables.new_year import are_within_a_year
 from compartc.tables.numbers import is_missing, is_number, read_number
 from compartc.tables.periods import interval, part_of, period_label
 from compartc.tables.table import TextTable
-from compartc.tables.titles import loosely, words_of
+from compartc.tables.titles import normalise_title, words_of
 
 TIME_TITLES = ("t", "time", "day", "date")
 # The column in which a clean table says where periods of uneven length begin.
@@ -77,14 +77,14 @@ class TimeColumns(NamedTuple):
 
 def unit_in(title: str) -> str:
     """Return the unit of time that a title names, or "". Of several, it is the first in `_UNITS`."""
-    words = set(map(dates.folded, words_of(title)))
+    words = set(map(dates.fold_case_and_accents, words_of(title)))
     return next((unit for unit, form in _UNITS.items() if any(re.fullmatch(form, x) for x in words)), "")
 
 
-def side_in(title: str) -> str:
+def period_end_named_by(title: str) -> str:
     """Return which end of a period a title names: "start", "end" or ""."""
-    words = set(map(dates.folded, words_of(title)))
-    if loosely(title) == "week of":
+    words = set(map(dates.fold_case_and_accents, words_of(title)))
+    if normalise_title(title) == "week of":
         words.add("start")
     sides = [side for side, form in _SIDES.items() if any(re.fullmatch(form, x) for x in words)]
     return sides[0] if len(sides) == 1 else ""
@@ -97,7 +97,7 @@ def names_dates(title: str) -> bool:
 
 def names_time(title: str) -> bool:
     """Return whether a title is a usual one for times, or names a unit of time and nothing else."""
-    return loosely(title) in TIME_TITLES or bool(_plain_unit(title))
+    return normalise_title(title) in TIME_TITLES or bool(_plain_unit(title))
 
 
 def selects_times(title: str) -> bool:
@@ -115,7 +115,7 @@ def find_clock(
     begin at another day than the model's.
     """
     others = [k for k in range(len(table.header.cells)) if k not in taken and k not in table.views]
-    in_parts = _in_parts(table, others) or _numbered_in_years(table, others)
+    in_parts = _by_year_and_part(table, others) or _numbered_in_years(table, others)
     chosen = table.conventions.count or table.conventions.time or chosen
     if chosen:
         column = table.column(chosen)
@@ -157,10 +157,14 @@ def _by_values(table: TextTable, others: list[int], taken: Collection[int]) -> T
     """Return the first column if it counts in even steps, or else one that holds codes such as 202401."""
     options = table.conventions
     labels = {table.column(x) for x in (*options.sum_over, *(title for title, _ in options.where))}
-    free = [k for k in others if k not in labels and loosely(table.header.cells[k]) not in ("", "unnamed: 0")]
+    free = [
+        k
+        for k in others
+        if k not in labels and normalise_title(table.header.cells[k]) not in ("", "unnamed: 0")
+    ]
     if free and all(k > free[0] for k in taken) and _is_even(table, free[0], labels):
         return _single(free[0])
-    coded = [k for k in free if len(numbers := _numbers(table, k)) > 1 and decoded(numbers)]
+    coded = [k for k in free if len(numbers := _numbers(table, k)) > 1 and decode_time_codes(numbers)]
     return _single(coded[0]) if len(coded) == 1 else None
 
 
@@ -184,7 +188,9 @@ def _numbers(table: TextTable, column: int) -> list[float]:
 def date_columns(table: TextTable) -> list[int]:
     """Return the columns that have a date in one of their first five rows."""
     return [
-        k for k in range(len(table.header.cells)) if any(dates.readings(x.cells[k]) for x in table.rows[:5])
+        k
+        for k in range(len(table.header.cells))
+        if any(dates.dates_by_order(x.cells[k]) for x in table.rows[:5])
     ]
 
 
@@ -204,7 +210,9 @@ def _by_dates(table: TextTable, others: list[int], in_parts: TimeColumns | None)
     dated = [k for k in date_columns(table) if k in others]
     if in_parts and (in_parts.kind == "day" or not (dated or table.find_column("t", "time") is not None)):
         return in_parts
-    starts, ends = ([k for k in dated if side_in(table.header.cells[k]) == side] for side in _SIDES)
+    starts, ends = (
+        [k for k in dated if period_end_named_by(table.header.cells[k]) == side] for side in _SIDES
+    )
     if len(starts) == len(ends) == 1:
         return TimeColumns("span", (*starts, *ends))
     if len(dated) > 1:
@@ -239,7 +247,7 @@ def _by_title(table: TextTable, others: list[int]) -> TimeColumns | None:
     titles = {k: table.header.cells[k] for k in others}
     if table.find_column("day") is not None:
         return None
-    named = [k for k, x in titles.items() if _TIME_WORDS.match(loosely(x))]
+    named = [k for k, x in titles.items() if _TIME_WORDS.match(normalise_title(x))]
     units = [k for k, x in titles.items() if _plain_unit(x)]
     # A quarter may be one of a town.
     units = [
@@ -256,7 +264,7 @@ def _plain_unit(title: str) -> str:
     return unit_in(title) if len(rest) == 1 else ""
 
 
-def _in_parts(table: TextTable, others: list[int]) -> TimeColumns | None:
+def _by_year_and_part(table: TextTable, others: list[int]) -> TimeColumns | None:
     """Return the columns of a year and its week, month or quarter, or its month and day; or None."""
     parts: dict[str, int] = {}
     for k in others:
@@ -271,7 +279,7 @@ def _in_parts(table: TextTable, others: list[int]) -> TimeColumns | None:
     if "day" in parts and "month" in parts:
         return TimeColumns("day", (parts["year"], parts["month"], parts["day"]))
     unit = next((unit for unit in ("week", "month", "quarter") if unit in parts and "day" not in parts), "")
-    if not unit or _runs_on(table, parts["year"], parts[unit]):
+    if not unit or _counts_from_start(table, parts["year"], parts[unit]):
         return None
     return TimeColumns(unit, (parts["year"], parts[unit]))
 
@@ -289,12 +297,14 @@ def _numbered_in_years(table: TextTable, others: list[int]) -> TimeColumns | Non
     numbers = [number for cell in table.cells(parts[0]) if (number := part_of(cell))]
     if not numbers:
         return None
-    if _runs_on(table, years[0], parts[0]) or not are_within_a_year(numbers, unit_in(titles[parts[0]])):
+    if _counts_from_start(table, years[0], parts[0]) or not are_within_a_year(
+        numbers, unit_in(titles[parts[0]])
+    ):
         return _single(parts[0])
     return TimeColumns("numbered", (years[0], parts[0]))
 
 
-def _runs_on(table: TextTable, year: int, part: int) -> bool:
+def _counts_from_start(table: TextTable, year: int, part: int) -> bool:
     """Return whether the column `part` counts from the start of the table, and not from each New Year."""
     pairs = {(part_of(row.cells[year]) or 0, part_of(row.cells[part]) or 0) for row in table.rows}
     ordered = sorted(pair for pair in pairs if all(pair))

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from compartc.diagnostics import error
 from compartc.diagnostics.options import option
 from compartc.spelling import listed
-from compartc.tables.codes import are_short_dates, decoded
+from compartc.tables.codes import are_short_dates, decode_time_codes
 from compartc.tables.gaps import (
     absent_periods,
     named_beginnings,
@@ -38,10 +38,10 @@ from compartc.tables.periods import SYSTEMS, PeriodLabel, mean_days
 from compartc.tables.row_times import Moment, moment_of, unfiltered_moments
 from compartc.tables.sheets import Row
 from compartc.tables.table import TextTable
-from compartc.tables.time_columns import Calendar, TimeColumns, side_in, unit_in
-from compartc.tables.titles import loosely
+from compartc.tables.time_columns import Calendar, TimeColumns, period_end_named_by, unit_in
+from compartc.tables.titles import normalise_title
 from compartc.tables.weeks import calendars_of, unit_of
-from compartc.tables.window import limits, within
+from compartc.tables.window import rows_in_window, window_bounds
 
 Vector = NDArray[np.floating[Any]]
 
@@ -176,11 +176,11 @@ class Timeline:
 
     def _decoded(self, numbers: list[float]) -> Sequence[Moment] | None:
         """Return the periods or days that numbers such as 202401 stand for, or None if they are times."""
-        is_own_time = loosely(self._title) in ("t", "time")
+        is_own_time = normalise_title(self._title) in ("t", "time")
         has_no_dates = self._has_model and not self.calendar.first_day
         if is_own_time and has_no_dates and (len(numbers) < 2 or self.calendar.start > min(numbers) / 2):
             return None
-        found = decoded(numbers)
+        found = decode_time_codes(numbers)
         if not found and not is_own_time and len(numbers) > 1 and are_short_dates(numbers):
             message = f"`{self._rows[0].cells[self._column]}` could be a date or a count of days"
             raise self._fault(self._rows[0], message, "write dates as YYYY-MM-DD, or name the column `t`")
@@ -220,7 +220,7 @@ class Timeline:
 
     def between(self, t: Vector, since: Any, until: Any) -> Any:
         """Return which of these times of the table lie from one bound to the other, as a user gives them."""
-        return within(
+        return rows_in_window(
             t, since, until, self.calendar if self.is_dated else Calendar(None), self._numeric_bound
         )
 
@@ -294,11 +294,11 @@ class Timeline:
         """
         unit = unit_in(self._title)
         has_dates = self._has_model and self.calendar.first_day
-        if (has_dates or self.is_dated) and (loosely(self._title) == "date" or not self._has_model):
+        if (has_dates or self.is_dated) and (normalise_title(self._title) == "date" or not self._has_model):
             raise self._fault(
                 example, f"`{example.cells[self._column]}` is not a date", "write it as YYYY-MM-DD"
             )
-        if has_dates and unit not in ("", "day") and loosely(self._title) != "date":
+        if has_dates and unit not in ("", "day") and normalise_title(self._title) != "date":
             message = f"this column seems to count {unit}s, and a model with dates counts days"
             lacks_year = unit != "fortnight" and self._time_columns.kind != "numbered"
             hint = f"add a column {'`year` or ' if lacks_year else ''}`date`, or a column `t` of days"
@@ -306,7 +306,7 @@ class Timeline:
         if unit == "day" and 1 <= t.min() <= t.max() <= 31 and self._table.find_column("year") is not None:
             message = f"`{self._title}` is taken to count days from the start, though the table has years too"
             self._warn(message, "if it is the day of the month, name the column of months `month`")
-        if has_dates and loosely(self._title) != "t" and t.min() - self.calendar.start > _LATE_START:
+        if has_dates and normalise_title(self._title) != "t" and t.min() - self.calendar.start > _LATE_START:
             message = f"`{self._title}` is taken to count days, which puts the first row at t = {t.min():g}"
             self._warn(message, "if it holds years, weeks or dates, write them as YYYY-Www or YYYY-MM-DD")
         if self._time_columns.kind == "numbered":
@@ -398,7 +398,7 @@ class Timeline:
         """
         options = self._table.conventions
         distinct = np.unique(t)
-        side = options.dated or (side_in(self._title) if is_of_days else "")
+        side = options.dated or (period_end_named_by(self._title) if is_of_days else "")
         steps = np.diff(distinct)
         unknown = np.full(len(t), np.nan)
         if is_of_days and (self._named_unit == "month" or (len(steps) and steps.min() in range(28, 32))):
@@ -411,7 +411,7 @@ class Timeline:
             if (t == began + 1).all() and (side == "start" or not (side or options.cumulative)):
                 self.period = "months"
                 self.is_stated = bool(options.dated)
-                self._note_doubt(
+                self._note_assumed_end(
                     side, "each date is taken as the first day of the month that its count covers", "end"
                 )
                 return np.column_stack([end, began, end if options.dated else t])
@@ -428,7 +428,7 @@ class Timeline:
             weekdays = {f"{day:%A}s" for day in self.days_at(distinct).tolist()}
             if weekdays != {"Saturdays"} and not options.cumulative:  # no calendar begins a week then
                 days = f" (all are {listed(weekdays).strip('`')})" if len(weekdays) == 1 else ""
-                self._note_doubt(
+                self._note_assumed_end(
                     side, f"each date is taken as the last day that its count covers{days}", "start"
                 )
         return np.column_stack([t, unknown, t])
@@ -452,7 +452,7 @@ class Timeline:
         is_even = np.allclose(steps / steps.min(), np.rint(steps / steps.min()))
         return np.full(len(starts), steps.min()) if is_even else np.append(steps, steps[-1])
 
-    def _note_doubt(self, side: str, message: str, other: str) -> None:
+    def _note_assumed_end(self, side: str, message: str, other: str) -> None:
         """Record which end of a period a date was taken for, unless `side` or a line list settles it.
 
         `other` is the value of the option `dated` that gives the other reading.
@@ -564,7 +564,7 @@ class Timeline:
         since, until = self._bounds
         if not self._has_model:
             self.between(end, since, until)  # it refuses a bound that is no time of this table
-        low, high = limits(since, until, self.calendar)
+        low, high = window_bounds(since, until, self.calendar)
         if np.fmax(end[0] - low, high - end[-1]) > _MOST_PERIODS * length:
             message = (
                 f"{option('since')} and {option('until')} span more than {_MOST_PERIODS:,} "

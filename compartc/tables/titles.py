@@ -11,7 +11,7 @@ _OF_RATES = frozenset("rate ratio per mean average percent pct positivity ifr cf
 _CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp850 mac_roman cp932 gbk big5 cp949"
 
 
-def loosely(title: str) -> str:
+def normalise_title(title: str) -> str:
     """Return a title in a form that ignores case and spacing, so that `In Bed` equals `in_bed`."""
     return re.sub(r"[\s_]+", " ", canonical(title).casefold()).replace(", ", ",")
 
@@ -48,6 +48,6 @@ def names_rate(title: str) -> bool:
     )
 
 
-def unguarded(cell: str) -> str:
+def without_apostrophe(cell: str) -> str:
     """Return the cell without the apostrophe that keeps a spreadsheet from reading it as a formula."""
     return cell.removeprefix("'")

@@ -15,7 +15,7 @@ _DAY = datetime.timedelta(days=1)
 _TOLERANCE = 1e-9
 
 
-def within(
+def rows_in_window(
     t: NDArray[np.floating[Any]],
     since: Any,
     until: Any,
@@ -43,7 +43,7 @@ def within(
     return inside
 
 
-def limits(since: Any, until: Any, calendar: Calendar) -> tuple[float, float]:
+def window_bounds(since: Any, until: Any, calendar: Calendar) -> tuple[float, float]:
     """Return the bounds as times, with NaN for one that is neither a date nor a finite number."""
     times = []
     for given in (since, until):

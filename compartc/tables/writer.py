@@ -78,7 +78,7 @@ class Delimited:
     def __init__(self, stream: IO[str], delimiter: str = ",", is_data: bool = False) -> None:
         self._stream = stream
         self._has_header = False
-        self._plain = _as_data if is_data else _plain
+        self._to_python = _to_cells if is_data else _to_python
         self._writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
 
     def add(self, columns: Columns) -> None:
@@ -88,7 +88,7 @@ class Delimited:
         for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
             parts = (column[start : start + _ROWS_AT_ONCE] for column in columns.values())
             cells = [
-                map(_as_text, part.tolist()) if part.dtype.kind == "U" else self._plain(part)
+                map(_as_text, part.tolist()) if part.dtype.kind == "U" else self._to_python(part)
                 for part in parts
             ]
             self._writer.writerows(zip(*cells, strict=True))
@@ -239,7 +239,7 @@ def to_json(document: Any) -> str:
 
     def strict(value: Any) -> Any:
         if hasattr(value, "dtype"):
-            value = _plain(value)
+            value = _to_python(value)
         if isinstance(value, Mapping):
             return {key: strict(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -254,13 +254,13 @@ def _as_text(text: str) -> str:
     return f"'{text}" if text.startswith(FORMULA_MARKS) else text
 
 
-def _plain(column: Any) -> Any:
+def _to_python(column: Any) -> Any:
     """Return an array as Python values, with dates as ISO text."""
     return (column.astype(str) if column.dtype.kind == "M" else column).tolist()
 
 
-def _as_data(column: Any) -> Any:
+def _to_cells(column: Any) -> Any:
     """Return the cells of a column, with NaN as an empty cell and no point in a whole number."""
     if column.dtype.kind != "f":
-        return _plain(column)
+        return _to_python(column)
     return ["" if math.isnan(x) else repr(x).removesuffix(".0") for x in column.tolist()]

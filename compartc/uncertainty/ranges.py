@@ -58,7 +58,7 @@ def read_varied(settable: SettableNames, vary: Vary, pairs_are_ranges: bool) -> 
         name = settable.spelling(str(given))
         if name in found:
             raise error("E505", f"`{name}` is varied twice", "give all its values at once")
-        found[name] = _read(settable, name, values, pairs_are_ranges)
+        found[name] = _parse_variation(settable, name, values, pairs_are_ranges)
     return list(found.values())
 
 
@@ -67,7 +67,7 @@ def _name_and_values(text: str) -> tuple[str, str | None]:
     return name.strip(), values if equals else None
 
 
-def _read(settable: SettableNames, name: str, given: Any, pairs_are_ranges: bool) -> Variation:
+def _parse_variation(settable: SettableNames, name: str, given: Any, pairs_are_ranges: bool) -> Variation:
     """Parse one name's list, grid or range. With `given` None, it is the range that the spec declares."""
     outline = settable.outline
 
@@ -86,7 +86,7 @@ def _read(settable: SettableNames, name: str, given: Any, pairs_are_ranges: bool
             parts.pop()
         if len(parts) not in (2, 3):
             raise error("E505", f"cannot read `{given}` for `{name}`", _FORMS)
-        span = _span(name, number(parts[0]), number(parts[1]), is_log, may_fall=len(parts) == 3)
+        span = _checked_range(name, number(parts[0]), number(parts[1]), is_log, may_fall=len(parts) == 3)
         return span if len(parts) == 2 else span.on_grid(_count(name, parts[2]))
     if isinstance(given, str) and re.fullmatch(r"\s*[\d.]+\s*[-–]\s*[\d.]+\s*", given):
         raise error("E505", f"`{given}` for `{name}` could be a range or a difference", _FORMS)
@@ -100,11 +100,11 @@ def _read(settable: SettableNames, name: str, given: Any, pairs_are_ranges: bool
     if not values:
         raise error("E505", f"`{name}` is given no values", "give at least one")
     if pairs_are_ranges and len(values) == 2 and not isinstance(given, str):
-        return _span(name, values[0], values[1], is_log=False, may_fall=False)
+        return _checked_range(name, values[0], values[1], is_log=False, may_fall=False)
     return Variation(name, min(values), max(values), values=np.array(values))
 
 
-def _span(name: str, low: float, high: float, is_log: bool, may_fall: bool) -> Variation:
+def _checked_range(name: str, low: float, high: float, is_log: bool, may_fall: bool) -> Variation:
     """Return a checked range. If it `may_fall`, as a grid may, `high` can be below `low`."""
     if low == high or (high < low and not may_fall):
         raise error(
@@ -124,7 +124,7 @@ def _count(name: str, text: str) -> int:
     return int(text)
 
 
-def only_ranges(varied: Iterable[Variation], purpose: str) -> None:
+def require_ranges(varied: Iterable[Variation], purpose: str) -> None:
     """Raise an error for each name that has values where `purpose` needs a range."""
     faults = [
         Diagnostic("E505", f"{purpose} needs a range of `{x.name}`, not values", f"write `{x.name}=LOW:HIGH`")
@@ -135,7 +135,7 @@ def only_ranges(varied: Iterable[Variation], purpose: str) -> None:
         raise CompartcError(*faults)
 
 
-def beyond_declared(settable: SettableNames, varied: Iterable[Variation]) -> list[Diagnostic]:
+def out_of_range_warnings(settable: SettableNames, varied: Iterable[Variation]) -> list[Diagnostic]:
     """Return a warning for each name that is varied outside the range that the spec declares."""
     found = []
     for item in varied:
@@ -151,5 +151,5 @@ def ranges_to_search(settable: SettableNames, vary: Vary, result: str) -> list[V
     varied = read_varied(settable, vary, pairs_are_ranges=True)
     if not varied:
         raise error("E505", "there is nothing to vary", "name a parameter")
-    only_ranges(varied, result)
+    require_ranges(varied, result)
     return varied

@@ -12,7 +12,7 @@ from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_choice, check_count
 from compartc.simulate.dispatch import Workers
 from compartc.simulate.trajectory import Vector
-from compartc.uncertainty.ranges import Variation, Vary, only_ranges, read_varied
+from compartc.uncertainty.ranges import Variation, Vary, read_varied, require_ranges
 from compartc.uncertainty.sweep import Experiment, SweepPlan, sample
 
 _COLUMNS = {
@@ -75,7 +75,7 @@ def sensitivity(
     if not varied:
         hint = "declare some, as in `param beta = 0.3 in [0.1, 0.5]`, or vary `beta=0.1:0.5`"
         raise error("E505", f"no parameter of `{outline.name}` has a range and is free to vary", hint)
-    only_ranges(varied, "sensitivity")
+    require_ranges(varied, "sensitivity")
     seed = check_count("seed", seed, least=0)
     count = len(varied)
     fewest = _FEWEST_SAMPLES + count if method == "prcc" else _FEWEST_SAMPLES
@@ -92,7 +92,7 @@ def sensitivity(
     values, warnings = {}, sweep.warnings()
     for measure in sweep.measures:
         results = table[sweep.titles[measure]][: done * runs_per_sample]
-        if fault := _fault(measure, results):
+        if fault := _no_indices_warning(measure, results):
             values[measure] = np.full((len(_COLUMNS[method]), count), np.nan)
             warnings.append(fault)
         else:
@@ -110,7 +110,7 @@ def sensitivity(
     )
 
 
-def _fault(measure: str, results: Vector) -> Diagnostic | None:
+def _no_indices_warning(measure: str, results: Vector) -> Diagnostic | None:
     """Return a warning if a measure can have no indices, being constant or not always finite."""
     if missing := np.count_nonzero(~np.isfinite(results)):
         message = f"`{measure}` has no indices: it is not finite in {missing:,} of {len(results):,} runs"

@@ -21,7 +21,7 @@ from compartc.simulate.tasks import STATUSES, Outcomes, TaskResult, Workload
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values, some_members
 from compartc.tables.writer import Columns, free_title
-from compartc.uncertainty.ranges import Variation, Vary, beyond_declared, read_varied
+from compartc.uncertainty.ranges import Variation, Vary, out_of_range_warnings, read_varied
 
 DESIGNS = ("lhs", "sobol")
 _POINTS_IN_A_RANGE, _MOST_SAMPLES, _MOST_ROWS = 21, 20_000_000, 10**12
@@ -48,7 +48,7 @@ class Experiment(NamedTuple):
     def warnings(self, scenarios: Iterable[str | None], varied: Sequence[Variation]) -> list[Diagnostic]:
         """Return the warnings that are known before any run."""
         names = [item.name for item in varied]
-        return self.stack.warnings(scenarios, names) + beyond_declared(self.runner.settable, varied)
+        return self.stack.warnings(scenarios, names) + out_of_range_warnings(self.runner.settable, varied)
 
 
 def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
@@ -187,7 +187,7 @@ class SweepPlan:
         except Interrupted:
             if not pieces:
                 raise
-        return joined(pieces)
+        return concatenate_tables(pieces)
 
     @property
     def is_partial(self) -> bool:
@@ -217,7 +217,7 @@ class SweepPlan:
         }
 
 
-def joined(pieces: Sequence[Columns]) -> dict[str, Any]:
+def concatenate_tables(pieces: Sequence[Columns]) -> dict[str, Any]:
     """Return the tables' rows, one table after another."""
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 

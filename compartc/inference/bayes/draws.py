@@ -22,7 +22,7 @@ from compartc.simulate.schedules import acting_times
 from compartc.simulate.tasks import Outcomes, Task
 from compartc.simulate.trajectory import Vector, time_columns
 from compartc.spelling import split_element
-from compartc.tables.parameters import conditions_of
+from compartc.tables.parameters import provenance_columns
 from compartc.tables.writer import free_title
 
 ENDS = (0.025, 0.975)
@@ -72,7 +72,7 @@ class PosteriorDraws:
         `held` are the given schedules that the table has columns for already.
         """
         scheduled = [x.columns[0] for x in self.problem.schedules if x.columns[0] not in held]
-        made = conditions_of(self.problem.options.scenario, scheduled)
+        made = provenance_columns(self.problem.options.scenario, scheduled)
         return {title: np.full(rows, cell) for title, cell in made.items()}
 
     @cached_property

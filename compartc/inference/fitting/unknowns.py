@@ -15,7 +15,7 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.simulate.values import Values, in_stratum
 from compartc.spelling import split_element
-from compartc.uncertainty.ranges import Vary, only_ranges, read_varied
+from compartc.uncertainty.ranges import Vary, read_varied, require_ranges
 
 # Where there is no range: how far from the first guess the starts are spread, and how far a search may go.
 _SPREAD, _FURTHEST = 30.0, 1e9
@@ -75,7 +75,7 @@ class Unknowns:
         stated = read_varied(
             runner.settable, {x: span for x, span in given.items() if span is not None}, True
         )
-        only_ranges(stated, "an estimate")
+        require_ranges(stated, "an estimate")
         ranges = {item.name: [item.low, item.high] for item in stated}
         p, y0 = runner.start(module, base)
         guesses, bounds = [], []

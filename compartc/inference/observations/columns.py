@@ -22,7 +22,7 @@ from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, column_for, members_of
 from compartc.tables.table import TextTable
 from compartc.tables.time_columns import TIME_TITLES, Calendar, TimeColumns, find_clock
-from compartc.tables.window import within
+from compartc.tables.window import rows_in_window
 
 
 class DataSource(NamedTuple):
@@ -60,7 +60,7 @@ class DataSource(NamedTuple):
     def window(self, outline: Outline, t: Vector) -> Any:
         """Return which of these times lie from `since` to `until`. It is an error if none does."""
         to_time = functools.partial(to_number, outline=outline)
-        inside = within(t, self.since, self.until, calendar_of(outline), to_time)
+        inside = rows_in_window(t, self.since, self.until, calendar_of(outline), to_time)
         if not inside.any():
             raise error(
                 "E505",

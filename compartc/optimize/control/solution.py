@@ -22,7 +22,7 @@ from compartc.optimize.control.strategies import Strategies
 from compartc.optimize.control.translate import CasadiTranslator
 from compartc.simulate.times import dates_of
 from compartc.spelling import listed
-from compartc.tables.parameters import conditions_of
+from compartc.tables.parameters import provenance_columns
 
 _MOST_RESIDUAL = 1e-3
 _CURVE_ROWS = 400
@@ -243,7 +243,7 @@ class ControlSolution:
         found: dict[str, Any] = {"t": times}
         if dates is not None and dates.dtype == "datetime64[D]":
             found["date"] = dates
-        made = conditions_of(self.problem.scenario, self.problem.outline.scheduled)
+        made = provenance_columns(self.problem.scenario, self.problem.outline.scheduled)
         found |= zip(self.schedule.columns, self.schedule.values.T, strict=True)
         return found | {title: np.full(len(times), cell) for title, cell in made.items()}
 

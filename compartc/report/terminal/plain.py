@@ -41,12 +41,12 @@ def as_shown(text: str, stream: TextIO) -> str:
     return text.encode(encoding, PLAIN).decode(encoding)
 
 
-def _spelt(character: str) -> str:
+def _ascii_spelling(character: str) -> str:
     """Return a character in ASCII: a lookalike, its letter without accents, its name, or else "?"."""
     if character.isascii() or character in _SPELLINGS:
         return _SPELLINGS.get(character, character)
     if (parts := unicodedata.normalize("NFKD", character)) != character:
-        return "".join(map(_spelt, parts))
+        return "".join(map(_ascii_spelling, parts))
     if unicodedata.category(character) in ("Mn", "Cf"):  # accents, and marks without width
         return ""
     script, is_letter, name = unicodedata.name(character, "").partition(" WITH ")[0].partition(" LETTER ")
@@ -65,7 +65,7 @@ def _replace(failure: UnicodeError) -> tuple[str, int]:
         is_power = text[k] in _RAISED and (k == 0 or text[k - 1] not in _RAISED)  # 10² is not 102
         if is_power:
             spelling += "^"
-        spelling += _spelt(text[k])
+        spelling += _ascii_spelling(text[k])
     return spelling, failure.end
 
 

@@ -23,7 +23,7 @@ from compartc.tables.parameters import (
 from compartc.tables.reader import read_table
 from compartc.tables.results import as_source
 from compartc.tables.table import TextTable
-from compartc.tables.titles import unguarded
+from compartc.tables.titles import without_apostrophe
 
 # What samplers write beside the draws, here and in R and Stan.
 _BOOKKEEPING = ("chain", "draw", "iteration", "r0", "lp", MADE_UNDER, MADE_WITH_SCHEDULE, "", "unnamed: 0")
@@ -112,7 +112,7 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
     names = runner.settable.names
     table = read_table(as_source(given), Conventions(origin=""), [*names.values(), "chain", "draw", "name"])
     places: dict[str, int] = {}
-    for k, title in enumerate(map(unguarded, table.header.cells)):
+    for k, title in enumerate(map(without_apostrophe, table.header.cells)):
         is_bookkeeping = title.strip("._").lower() in _BOOKKEEPING or title.endswith("__")
         if is_bookkeeping and canonical(title) not in names:
             continue

@@ -29,7 +29,7 @@ from compartc.tables.results import as_source
 from compartc.tables.series import ExtractedSeries, SeriesRequest
 from compartc.tables.table import TextTable
 from compartc.tables.time_columns import FIRST_DAY, TIME_TITLES, find_clock
-from compartc.tables.titles import unguarded
+from compartc.tables.titles import without_apostrophe
 
 # What a result has beside its parameters.
 _OF_RESULTS = (MADE_UNDER, MADE_WITH_SCHEDULE, FIRST_DAY, *TIME_TITLES)
@@ -87,7 +87,7 @@ def _read_schedule(runner: Runner, source: Any, label: str) -> tuple[Layer, list
     outline, calendar = runner.outline, calendar_of(runner.outline)
     known_titles = [*runner.settable.names.values(), *TIME_TITLES]
     table = read_table(as_source(source), Conventions(origin=""), known_titles, over_time=True)
-    titles = [unguarded(cell) for cell in table.header.cells]
+    titles = [without_apostrophe(cell) for cell in table.header.cells]
     columns = [k for k, x in enumerate(titles) if _names_parameter(runner, x) and k not in table.views]
     columns += list(table.views)
     clock = find_clock(table, columns, calendar, "t" if "t" in titles else None)
@@ -143,7 +143,7 @@ def _places(runner: Runner, table: TextTable, columns: list[int]) -> dict[str, i
     """Return the column of each parameter or stratum that these columns give."""
     places: dict[str, int] = {}
     for k in columns:
-        name = parameter_for(runner.settable, table, k, unguarded(table.header.cells[k]))
+        name = parameter_for(runner.settable, table, k, without_apostrophe(table.header.cells[k]))
         if name is None:
             continue
         whole = split_element(name)[0]
