@@ -120,7 +120,7 @@ class Expander:
         return Dual(value, {name: derivative for name, derivative in partials.items() if derivative})
 
     def dual(self, expr: ex.Expr) -> Dual:
-        """Return an expression's value and derivatives. Raise NoFormula if it cannot be expanded."""
+        """Return an expression's value and derivatives. Raise NoFormula if it is no rational function."""
         field = self.field
         match expr:
             case ex.Number(value):

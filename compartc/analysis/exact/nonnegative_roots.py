@@ -110,6 +110,7 @@ class NonNegativeRoots:
         factor_lists = [self._possible_factors(equation, case) for equation in filter(None, case.equations)]
         if not all(factor_lists):
             return []
+        # Keep only the factors that can be 0, each once.
         equations: list[Polynomial] = []
         for factor_list in factor_lists:
             reduced = factor_list[0]
@@ -118,6 +119,7 @@ class NonNegativeRoots:
             if reduced not in equations:
                 equations.append(reduced)
         case = case._replace(equations=equations)
+        # A product is 0 where one of its factors is. An equation x = 0 is simpler still, and goes first.
         shortest_product = min(
             (factor_list for factor_list in factor_lists if len(factor_list) > 1), key=len, default=None
         )
@@ -125,6 +127,7 @@ class NonNegativeRoots:
             len(equation) == 1 == equation.total_degree() for equation in equations
         ):
             return _disjoint_cases(case, shortest_product)
+        # Terms of one sign add up to 0 only if each is 0, so each has an unknown that is 0.
         for equation in equations:
             if (
                 len(equation) > 1
@@ -132,6 +135,7 @@ class NonNegativeRoots:
                 and not any(len(other) == 1 for other in equations)
             ):
                 return _disjoint_cases(case, min(self._unknowns_that_can_vanish(equation, case), key=len))
+        # Eliminate an unknown that occurs linearly. If its coefficient can be 0, that is a case of its own.
         candidates = pivots(equations, case.unknowns, [])
         for pivot in candidates[:12]:
             if not self._possible_factors(pivot.coefficient, case):

@@ -303,12 +303,13 @@ def with_factors_as_generators(
 
     factored = [field.factored(value) for value in values]
     bases = {base for value in factored for base, _ in value.powers}
-    named = FunctionField(len(bases) + 1, field.budget)
-    for meaning in filter(bases.__contains__, field.meanings):
-        named.index_of(meaning, known[meaning])
+    new_field = FunctionField(len(bases) + 1, field.budget)
+    for meaning in field.meanings:  # the old generators keep their order
+        if meaning in bases:
+            new_field.index_of(meaning, known[meaning])
     results = []
     for value in factored:
-        results.append(named.number(value.coefficient))
+        results.append(new_field.number(value.coefficient))
         for base, power in value.powers:
-            results[-1] *= named.generator(base, evaluate(value_of(base))) ** power
-    return named, results
+            results[-1] *= new_field.generator(base, evaluate(value_of(base))) ** power
+    return new_field, results

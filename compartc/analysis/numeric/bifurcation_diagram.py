@@ -23,7 +23,10 @@ _REACH = 10
 class BifurcationDiagram:
     """The branch that leaves R0 = 1, and any other through the `known` endemic equilibria.
 
-    `searched` is the range of the parameter in which they were followed.
+    Attributes:
+        searched: The range of the parameter in which the branches were followed.
+        branches: The points of each branch, in their order along it.
+        has_all_branches: False if a branch is withheld, so that the special points may not be all.
     """
 
     def __init__(
@@ -57,7 +60,6 @@ class BifurcationDiagram:
                 branches.append(tracer.branch(value, state))
         branches = [_stable_up_to_special_points(tracer, branch) for branch in branches if branch]
         self.branches = [x for x in branches if self._confirm_branch(x, known if is_known_complete else None)]
-        # If not, a branch is withheld, and the special points that are left may not be all.
         self.has_all_branches = len(self.branches) == len(branches)
 
     def _confirm_branch(self, branch: list[BranchPoint], all_equilibria: list[Vector] | None) -> bool:

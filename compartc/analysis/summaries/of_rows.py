@@ -76,8 +76,9 @@ def _row_weights(graph: Graph, summary: ex.Summary, gaps: Vector) -> Any:
                 return {None}
         return {0}
 
-    for name in filter(graph.lets.__contains__, graph.order):
-        degrees[name] = degree(graph.lets[name].value)
+    for name in graph.order:
+        if name in graph.lets:
+            degrees[name] = degree(graph.lets[name].value)
     term_degrees = degree(summary.operands[0])
     if term_degrees == {1}:
         return 1.0

@@ -13,7 +13,8 @@ from compartc.model.functions import Shape, function_called, has_shape
 class EnclosingExpander(Expander):
     """An Expander that replaces each function of the state or the time by a generator.
 
-    That generator ranges over [0, 1], or over all non-negative numbers.
+    That generator ranges over [0, 1], or over all non-negative numbers. For example, cos(t) becomes 2 u - 1
+    with u in [0, 1]. A sign that is proved for all values of the generators then holds at all times.
     """
 
     def __init__(self, frozen: FrozenModel, budget: Budget, as_numbers: bool, empty: str = "") -> None:

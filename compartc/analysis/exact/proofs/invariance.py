@@ -104,81 +104,80 @@ def _may_add(event: Event, groups: list[list[str]]) -> bool:
 
 
 def _bound_argument(expander: EnclosingExpander, pool: list[str], unbounded_so_far: list[str]) -> Passage:
-    """Return the argument that a pool's total is bounded, or raise an Obstacle.
+    """Return the argument that a pool's total N is bounded, or raise ProofObstacle.
 
-    `unbounded_so_far` lists the compartments that have no bound yet.
+    It shows that N' <= supply - loss × N, with a bounded supply and a positive, constant loss.
+    `unbounded_so_far` lists the compartments that have no bound yet, on which the supply may not depend.
     """
     field = expander.field
-    gains = list(_net_inflows(expander, pool))
-    change = sum((gain for _, gain in gains), field.zero)
-    total = ex.add(list(map(ex.Name, pool)))
-    sign = expander.signs(change)
+    inflows = list(_net_inflows(expander, pool))
+    signs = expander.signs  # read after the inflows, which may add generators
+    change = sum((inflow for _, inflow in inflows), field.zero)
+    total = ex.add([ex.Name(name) for name in pool])
+    sign = signs(change)
     if sign in (0, -1):
         return [(total, " never grows." if sign else " is constant.")]
-    members = [field.index_of(ex.Name(name)) for name in pool]
+
+    empty_pool = {field.index_of(ex.Name(name)): field.zero for name in pool}
     polynomial_part = sum(
-        (gain for _, gain in gains if not depends_on(gain.denominator, expander.unknowns)), field.zero
+        (x for _, x in inflows if not depends_on(x.denominator, expander.unknowns)), field.zero
     )
-    supply = upper_bound = substituted(polynomial_part, dict.fromkeys(members, field.zero))
+    supply = substituted(polynomial_part, empty_pool)
+    # The terms that the argument keeps. It must then be shown that the others only lower N'.
+    kept_terms = supply
     losses = []
-    for name, i in zip(pool, members, strict=True):
-        alone = substituted(polynomial_part, {j: field.zero for j in expander.unknowns if j != i})
+    for name in pool:
         x = expander(ex.Name(name))
-        terms = [
-            field.from_polynomial(part) / field.from_polynomial(alone.denominator)
-            for part in coefficients_in(alone.numerator, i)
-        ]
-        linear, square = [*terms, field.zero, field.zero][1:3]
-        losses.append(-linear)
-        upper_bound += linear * x
-        if expander.signs(linear) == 1 and expander.signs(square) == -1:
+        linear, quadratic = _own_coefficients(expander, polynomial_part, name)
+        kept_terms += linear * x
+        loss = -linear
+        if signs(linear) == 1 and signs(quadratic) == -1:
             # Logistic growth: a x - b x² is at most a² / b - a x.
-            losses[-1] = linear
-            supply = supply - linear * linear / square
-            upper_bound = upper_bound + square * x * x
-        if not depends_on(losses[-1].denominator, expander.varying):
+            loss = linear
+            supply -= linear * linear / quadratic
+            kept_terms += quadratic * x * x
+        if not depends_on(loss.denominator, expander.varying):
             # A loss that comes and goes, such as a campaign, only helps.
-            steady = substituted(losses[-1], dict.fromkeys(expander.varying, field.zero))
-            if expander.signs.is_nonnegative(losses[-1] - steady):
-                losses[-1] = steady
-        if (
-            losses[-1].depends_on(expander.varying)
-            or expander.signs(losses[-1]) != 1
-            or not float(losses[-1])
-        ):
+            steady = substituted(loss, dict.fromkeys(expander.varying, field.zero))
+            if signs.is_nonnegative(loss - steady):
+                loss = steady
+        if loss.depends_on(expander.varying) or signs(loss) != 1 or not float(loss):
             raise ProofObstacle("the total ", total, " loses no fixed share of ", ex.Name(name))
+        losses.append(loss)
+
     unlimited = [*expander.unbounded, *(field.index_of(ex.Name(name)) for name in unbounded_so_far)]
-    if (
-        supply.depends_on(unlimited)
-        or depends_on(supply.denominator, expander.varying)
-        or not expander.signs.is_nonnegative(upper_bound - change)
-    ):
-        unbounded_rate = next(
-            (
-                flow.rate
-                for flow, gain in gains
-                if gain.depends_on(expander.varying) and expander.signs(gain) != -1
-            ),
-            total,
+    is_supply_bounded = not (supply.depends_on(unlimited) or depends_on(supply.denominator, expander.varying))
+    if not (is_supply_bounded and signs.is_nonnegative(kept_terms - change)):
+        suspects = (flow.rate for flow, x in inflows if x.depends_on(expander.varying) and signs(x) != -1)
+        raise ProofObstacle("no bound is known for ", next(suspects, total), ", which adds to ", total)
+
+    smallest = [x for x in losses if not any(signs(x - other) == 1 for other in losses)]
+    loss_formulas = tuple(dict.fromkeys(map(field.formula, smallest)))
+    loss_formula = loss_formulas[0] if len(loss_formulas) == 1 else ex.Call(loss_formulas, "min")
+    enclosures = expander.varying[len(expander.unknowns) :]
+    if supply.depends_on(enclosures):  # those generators have no formula to show
+        supply_formula = ex.add(
+            [flow.rate for flow, x in inflows if substituted(field.from_polynomial(x.numerator), empty_pool)]
         )
-        raise ProofObstacle("no bound is known for ", unbounded_rate, ", which adds to ", total)
-    least = [x for x in losses if not any(expander.signs(x - other) == 1 for other in losses)]
-    rates = tuple(dict.fromkeys(map(field.formula, least)))
-    rate = rates[0] if len(rates) == 1 else ex.Call(rates, "min")
+    else:
+        supply_formula = field.formula(supply)
     symbol = total_name(expander.graph, pool)
-    external_inflows = [
-        flow.rate
-        for flow, gain in gains
-        if substituted(field.from_polynomial(gain.numerator), dict.fromkeys(members, field.zero))
-    ]
-    gain = (
-        ex.add(external_inflows)
-        if supply.depends_on(expander.varying[len(expander.unknowns) :])
-        else field.formula(supply)
-    )
     argument: Passage = []
     if len(pool) > 1:
         argument.append(("With ", ex.Compare((ex.Name(symbol), total), "=="), ","))
-    upper = ex.subtract(gain, ex.multiply([rate, ex.Name(symbol)]))
+    upper = ex.subtract(supply_formula, ex.multiply([loss_formula, ex.Name(symbol)]))
     argument.append(Display(ex.Name(f"{symbol}'"), "<=", upper))
     return argument
+
+
+def _own_coefficients(
+    expander: EnclosingExpander, rate: RationalFunction, name: str
+) -> tuple[RationalFunction, RationalFunction]:
+    """Return the coefficients of x and x² in a rate, for the compartment x with all the others empty."""
+    field = expander.field
+    x = field.index_of(ex.Name(name))
+    alone = substituted(rate, {other: field.zero for other in expander.unknowns if other != x})
+    denominator = field.from_polynomial(alone.denominator)
+    by_power = [field.from_polynomial(part) / denominator for part in coefficients_in(alone.numerator, x)]
+    by_power += [field.zero, field.zero]
+    return by_power[1], by_power[2]

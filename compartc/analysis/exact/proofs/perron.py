@@ -30,7 +30,11 @@ _MOST_REGIONS = 27
 
 
 def disease_free_stability(system: RationalSystem) -> Theorem:
-    """Prove that the disease-free state attracts every solution if R0 < 1."""
+    """Prove that the disease-free state attracts every solution if R0 < 1.
+
+    The infected x obey x' <= (F - V) x in a region that all solutions approach. With a left Perron vector u
+    of V⁻¹ F, the function Q = u V⁻¹ x then falls.
+    """
     field, infected = system.field, system.frozen.infection.infected
     dfe = system.dfe
     region = list(system.fix_settled_totals())
@@ -40,6 +44,7 @@ def disease_free_stability(system: RationalSystem) -> Theorem:
         and all(system.signs.is_nonnegative(x) for row in new for x in row)
     ):
         raise ProofObstacle("F and V are not shown to have the signs that R0 needs")
+    # Find a region in which each infected compartment grows no faster than under F - V.
     regions_by_pool = [list(_regions(system, pool)) for pool in pools(system.graph, system.active)]
     for name, gains, losses in zip(infected, new, transfers, strict=True):
         linear = ((f - v) * system(ex.Name(x)) for f, v, x in zip(gains, losses, infected, strict=True))
@@ -58,6 +63,7 @@ def disease_free_stability(system: RationalSystem) -> Theorem:
                 excess,
                 ", which may be positive",
             )
+    # Once infection has gone, the others must tend to the disease-free state.
     empty = {system.generator_of[name]: dfe[system.generator_of[name]] for name in infected}
     system.require_convergence(
         {x: substituted(rate, empty) for x, rate in system.equations.items() if x not in infected}
@@ -84,8 +90,9 @@ def _linearised(system: RationalSystem, infected: list[str]) -> tuple[RationalMa
     field = system.field
     gains = dict.fromkeys(infected, system.field.zero)
     for flow in (system.graph.flows[k] for k in system.frozen.infection.new_flows):
-        for name in filter(gains.__contains__, flow.ends(1)):
-            gains[name] += field.number(flow.changes[name]) * system(flow.rate)
+        for name in flow.ends(1):
+            if name in gains:
+                gains[name] += field.number(flow.changes[name]) * system(flow.rate)
     new, transfers = (
         [
             [substituted(rate.derivative(system.generator_of[name]), system.dfe) for name in infected]

@@ -70,7 +70,7 @@ class RationalSystem(Expander):
         return sum((self(ex.Name(name)) for name in members), self.field.zero)
 
     def rate_of(self, formula: ex.Expr) -> RationalFunction:
-        """Return a formula as a rational function, or raise an Obstacle if it is none."""
+        """Return a formula as a rational function, or raise ProofObstacle if it is none."""
         try:
             return self(formula)
         except NoFormula:
@@ -137,7 +137,7 @@ class RationalSystem(Expander):
         return ex.Compare((total, self.field.formula(bound.size)), "==" if bound.is_attained else "<=")
 
     def require_convergence(self, rates: dict[str, RationalFunction]) -> None:
-        """Raise an Obstacle unless these rates are linear, and converge to one equilibrium."""
+        """Raise ProofObstacle unless these rates are linear, and converge to one equilibrium."""
         members = list(rates)
         zero = self.field.zero
         outflow = [[-rate.derivative(self.generator_of[name]) for name in members] for rate in rates.values()]

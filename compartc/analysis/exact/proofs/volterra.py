@@ -44,6 +44,14 @@ class _VolterraFunction:
     """The construction of L, and the check that it decreases.
 
     In a coefficient, a compartment's generator stands for its value at the equilibrium.
+
+    Attributes:
+        _members: The compartments in L: all that new infections depend on.
+        _entry: The first compartment that new infections enter. Its weight is 1.
+        _ratio_of: The ratio x / x* of each member.
+        _terms: The terms of each member's equation, by their ratios.
+        _factors: The polynomial that each factor's text stands for.
+        _saturated: The ratios that have been bounded by that of a member, each with that member.
     """
 
     def __init__(self, system: RationalSystem, totals: list[TotalBound]) -> None:
@@ -62,9 +70,12 @@ class _VolterraFunction:
             name: defaultdict(lambda: system.field.zero) for name in self._members
         }
         for flow in graph.flows:
-            for name in filter(self._terms.__contains__, flow.changes):
-                for term in filter(None, self._summands(flow.rate)):
-                    self._terms[name][self._ratio_in(term)] += self._field.number(flow.changes[name]) * term
+            for name, change in flow.changes.items():
+                if name not in self._members:
+                    continue
+                for term in self._summands(flow.rate):
+                    if term:
+                        self._terms[name][self._ratio_in(term)] += self._field.number(change) * term
         # For each ratio m, what each compartment's weight is multiplied by in the coefficient of h(m).
         self._multipliers: dict[Ratio, dict[str, RationalFunction]] = defaultdict(
             lambda: dict.fromkeys(self._members, system.field.zero)
@@ -73,14 +84,14 @@ class _VolterraFunction:
             for ratio, value in terms.items():
                 self._multipliers[ratio][name] += value
                 self._multipliers[_quotient(ratio, self._ratio_of[name])][name] -= value
-        self._multipliers.pop(frozenset(), None)
+        self._multipliers.pop(frozenset(), None)  # h(1) is 0
         self._saturated = self._merge_saturation()
 
     def _upstream(self, entries: list[str]) -> list[str]:
         """Return the compartments that new infections depend on, directly or not."""
         system = self._system
         upstream = list(dict.fromkeys(entries))
-        for name in upstream:  # it grows
+        for name in upstream:  # a breadth-first search: the list grows as it is read
             upstream += [
                 x
                 for x, i in system.generator_of.items()
@@ -92,7 +103,9 @@ class _VolterraFunction:
         """Return the terms of a formula, with sums that depend on the state multiplied out."""
         system = self._system
         whole = self._system.rate_of(formula)
-        match formula if whole.depends_on(system.unknowns) else None:
+        if not whole.depends_on(system.unknowns):
+            return [whole]
+        match formula:
             case ex.Name(name) if name in system.graph.lets:
                 return self._summands(system.graph.lets[name].value)
             case ex.Sum(terms):
@@ -171,7 +184,7 @@ class _VolterraFunction:
         return dict(zip(self._members, solve_linear(rows), strict=True))
 
     def theorem(self) -> Theorem:
-        """Return the theorem, or raise an Obstacle if L is not shown to be a Lyapunov function."""
+        """Return the theorem, or raise ProofObstacle if L is not shown to be a Lyapunov function."""
         system = self._system
         field = self._field
         weights = self._weights()
@@ -218,7 +231,7 @@ class _VolterraFunction:
         return [flint.fmpq(powers.get(text, 0)) for text in singles] if powers.keys() <= allowed else None
 
     def _require_lasalle(self, negative_terms: Iterable[Ratio]) -> None:
-        """Raise an Obstacle unless only the equilibrium stays where L' is 0."""
+        """Raise ProofObstacle unless only the equilibrium stays where L' is 0."""
         ratios = [*negative_terms, *(self._ratio_of[name] for name in self._saturated.values())]
         known = [[flint.fmpq(0)] * len(self._members), *filter(None, map(self._exponents, ratios))]
         while free := list(null_space(known)):
