@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from compartc.analysis.model_analysis import ModelAnalysis, Part
+from compartc.analysis.model_analysis import AnalysisPart, ModelAnalysis
 from compartc.language.printer import show
 from compartc.model.graph import Event
 from compartc.model.infection.bookkeeping import counters
@@ -29,11 +29,11 @@ def _joined_names(analysis: ModelAnalysis, names: list[str]) -> str:
 def assumptions(analysis: ModelAnalysis) -> list[str]:
     """Return a sentence for each assumption or simplification that the analysis made."""
     notes = [*_rewriting_notes(analysis), *_time_notes(analysis), *_initial_state_notes(analysis)]
-    if analysis.has(Part.EIGENVALUES):
+    if analysis.has(AnalysisPart.EIGENVALUES):
         notes += _disease_free_notes(analysis)
     else:
         notes += _LARGE_MODEL_NOTES
-    if analysis.has(Part.BIFURCATION):
+    if analysis.has(AnalysisPart.BIFURCATION):
         notes += _threshold_notes(analysis)
     return notes
 
@@ -136,7 +136,7 @@ def _threshold_notes(analysis: ModelAnalysis) -> Iterator[str]:
             f"The branch that starts at the bifurcation is negative in {negative}, "
             "so it holds no endemic equilibrium."
         )
-    values = list(analysis.sensitivity.chief_critical_values.items())
+    values = list(analysis.sensitivity.unstratified_critical_values.items())
     if threshold:
         values.append((threshold.parameter, threshold.value))
     if outside := [name for name, value in values if analysis.sensitivity.is_out_of_range(name, value)]:

@@ -9,7 +9,7 @@ from compartc.analysis.exact.linear_algebra import FormulaMatrix
 from compartc.analysis.formulas import Derivation, LabelledMatrix
 from compartc.analysis.global_stability import ProofResult
 from compartc.analysis.matrices import irreducible_blocks
-from compartc.analysis.model_analysis import ModelAnalysis, Part
+from compartc.analysis.model_analysis import AnalysisPart, ModelAnalysis
 from compartc.analysis.numeric.critical_delay import CriticalDelay, critical_delays
 from compartc.analysis.numeric.routh_hurwitz import (
     CharacteristicFactor,
@@ -86,18 +86,18 @@ class EquilibriumAnalysis:
         """Return the lengths of the delays at which its stability changes."""
         if self.is_stable is None:
             return []
-        self.analysis.require(Part.EIGENVALUES)
+        self.analysis.require(AnalysisPart.EIGENVALUES)
         return critical_delays(self.analysis.numerics, self.endemic_state)
 
     @property
     def has_jacobian(self) -> bool:
         """Return whether there is one Jacobian that decides its stability."""
-        return self.analysis.has(Part.JACOBIAN) and self.spectrum.kind != "jump"
+        return self.analysis.has(AnalysisPart.JACOBIAN) and self.spectrum.kind != "jump"
 
     @cached_property
     def _linearisation(self) -> tuple[FormulaMatrix | None, list[JacobianBlock]]:
         """Return the Jacobian's formulas, or None, and its irreducible diagonal blocks."""
-        self.analysis.require(Part.JACOBIAN)
+        self.analysis.require(AnalysisPart.JACOBIAN)
         if not self.has_jacobian:
             message = "no Jacobian decides the stability here, since a rate jumps"
             hint = "`eigenvalues` and `stable` allow for that"

@@ -13,6 +13,13 @@ class FrozenModel:
     """A model with fixed parameters at a fixed time, so that its equations are autonomous.
 
     `given` sets parameters and initial values. `held` sets parameters whatever events do to them.
+
+    Attributes:
+        changed: The parameters that events have set by `time`, with their values.
+        settings: All the parameters that no longer follow their defaults.
+        parameters: The value of every parameter at `time`.
+        initial: The initial value of each compartment.
+        point: Evaluates a formula in the parameters and the time.
     """
 
     def __init__(
@@ -35,7 +42,6 @@ class FrozenModel:
             name: start.of_name(name, item.initial, given.get(name))
             for name, item in graph.compartments.items()
         }
-        # The parameters that no longer follow their defaults.
         self.settings = settings | self.changed | dict(held)
         self.point = Point(graph, time, self.settings) if self.changed or time != graph.clock.start else start
         self.parameters = {name: self.point.values[name] for name in graph.parameters}

@@ -24,7 +24,7 @@ from compartc.analysis.numeric.periodic_r0 import PeriodicR0
 from compartc.analysis.numeric.stability import Spectrum, is_stable_to_infection, spectrum
 from compartc.analysis.outbreak import Outbreak
 from compartc.analysis.sensitivity import R0Sensitivity
-from compartc.analysis.time_dependence import NO_CHANGES, LaterChanges
+from compartc.analysis.time_dependence import NO_CHANGES, NeglectedChanges
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.diagnostics.checks import Checks
@@ -50,7 +50,7 @@ _MOST_PARAMETERS = 1_000
 _WORK_OF_NEWTON, _WORK_OF_DIAGRAM = 8e6, 3e7
 
 
-class Part(enum.StrEnum):
+class AnalysisPart(enum.StrEnum):
     """A part of an analysis that some models lack. Each value is its key in the JSON's `absent`."""
 
     FORMULAS = "formulas"
@@ -67,23 +67,23 @@ class Part(enum.StrEnum):
 
 # What messages call each part.
 _PART_NAMES = {
-    Part.FORMULAS: "a formula",
-    Part.NEXT_GENERATION: "the next-generation matrix",
-    Part.STRAINS: "a strain's own reproduction number",
-    Part.CRITICAL_VALUES: "a critical value",
-    Part.EIGENVALUES: "the Jacobian's spectrum",
-    Part.JACOBIAN: "the Jacobian",
-    Part.ENDEMIC: "an endemic equilibrium",
-    Part.BIFURCATION: "the bifurcation",
-    Part.CYCLES: "a limit cycle",
-    Part.PROOFS: "a proof",
+    AnalysisPart.FORMULAS: "a formula",
+    AnalysisPart.NEXT_GENERATION: "the next-generation matrix",
+    AnalysisPart.STRAINS: "a strain's own reproduction number",
+    AnalysisPart.CRITICAL_VALUES: "a critical value",
+    AnalysisPart.EIGENVALUES: "the Jacobian's spectrum",
+    AnalysisPart.JACOBIAN: "the Jacobian",
+    AnalysisPart.ENDEMIC: "an endemic equilibrium",
+    AnalysisPart.BIFURCATION: "the bifurcation",
+    AnalysisPart.CYCLES: "a limit cycle",
+    AnalysisPart.PROOFS: "a proof",
 }
 # The parts that are absent wherever the table of capabilities refuses an operation.
 _OPERATIONS = {
-    Part.JACOBIAN: Operation.JACOBIAN,
-    Part.ENDEMIC: Operation.EQUILIBRIA,
-    Part.BIFURCATION: Operation.BIFURCATION,
-    Part.CYCLES: Operation.CYCLES,
+    AnalysisPart.JACOBIAN: Operation.JACOBIAN,
+    AnalysisPart.ENDEMIC: Operation.EQUILIBRIA,
+    AnalysisPart.BIFURCATION: Operation.BIFURCATION,
+    AnalysisPart.CYCLES: Operation.CYCLES,
 }
 
 
@@ -100,7 +100,7 @@ class ModelAnalysis:
 
     Each result is worked out when it is first read. There are two ways for one to be missing:
 
-    - It is absent if it is not sought for such a model. `absent` holds the reason for each such `Part`. An
+    - It is absent if it is not sought for such a model. `absent` holds the reason for each such part. An
       absent list is empty, and reading an absent object raises the reason as an error.
     - It is withheld if it contradicts another result. `checks` then holds a warning.
 
@@ -120,7 +120,7 @@ class ModelAnalysis:
         *,
         parameter: str | None = None,
         period: float | None = None,
-        neglected: LaterChanges = NO_CHANGES,
+        neglected: NeglectedChanges = NO_CHANGES,
     ) -> None:
         """Freeze the model. Nothing else is worked out yet.
 
@@ -136,14 +136,14 @@ class ModelAnalysis:
         capabilities.require(Operation.R0, features)
         if time is not None and time > runner.outline.start:
             capabilities.require(Operation.R0_AT, features)
-        self.frozen, is_large = _freeze(runner, {**values, **dict(neglected.late.values)}, time)
+        self.frozen, is_large = _freeze(runner, {**values, **dict(neglected.delayed.values)}, time)
         self.graph = self.frozen.graph
         self.infection = self.frozen.infection
         self.numerics = NumericModel(runner, self.frozen, neglected)
         self.absent = self._absent_parts(is_large)
         # Descriptions of what a budget cut short, as an ordered set.
         self._cut_short: dict[str, None] = {}
-        self.formulas = Derivation(self.numerics, is_sought=self.has(Part.FORMULAS))
+        self.formulas = Derivation(self.numerics, is_sought=self.has(AnalysisPart.FORMULAS))
         self.sensitivity = R0Sensitivity(self.formulas, self._cut_short, is_large)
         self.bifurcation = ThresholdBifurcation(self, parameter)
         self.outbreak = Outbreak(self.numerics)
@@ -153,19 +153,19 @@ class ModelAnalysis:
         self._periodic_failure: Diagnostic | None = None
         self._diagrams: dict[tuple[str, float | None], BifurcationDiagram] = {}
         if parameter is not None:
-            self.require(Part.BIFURCATION)
+            self.require(AnalysisPart.BIFURCATION)
             if parameter not in self.graph.parameters:
                 message = f"there is no parameter `{parameter}`"
                 hint = did_you_mean(parameter, self.graph.parameters)
                 raise CompartcError(self.graph.fault("E504", None, message, hint))
 
-    def _absent_parts(self, is_large: bool) -> dict[Part, Diagnostic]:
+    def _absent_parts(self, is_large: bool) -> dict[AnalysisPart, Diagnostic]:
         """Return the reason for each part that is not sought: the model's size, or one of its features."""
         absent = {}
         if is_large:
             size = len(self.numerics.names)
             hint = "it has R0, the disease-free state and the elasticities; for the rest, use fewer states"
-            for part in Part:
+            for part in AnalysisPart:
                 message = f"{_PART_NAMES[part]} is not worked out for a model of {size:,} states"
                 absent[part] = self.graph.fault("E307", None, message, hint)
         for part, operation in _OPERATIONS.items():
@@ -178,11 +178,11 @@ class ModelAnalysis:
         """Return the record of the results that have been withheld."""
         return self.numerics.checks
 
-    def has(self, part: Part) -> bool:
+    def has(self, part: AnalysisPart) -> bool:
         """Return whether this part is sought for this model."""
         return part not in self.absent
 
-    def require(self, part: Part) -> None:
+    def require(self, part: AnalysisPart) -> None:
         """Raise the reason as an error if this part is absent."""
         if part in self.absent:
             raise CompartcError(self.absent[part])
@@ -218,7 +218,7 @@ class ModelAnalysis:
     @cached_property
     def strains(self) -> list[Strain]:
         """Return the strains, the strongest first."""
-        if not self.has(Part.STRAINS) or not self.has_r0:
+        if not self.has(AnalysisPart.STRAINS) or not self.has_r0:
             return []
         numerics = self.numerics
         strains = []
@@ -250,7 +250,7 @@ class ModelAnalysis:
         It is `formulas` itself if there are no such symbols, or if they change R0 or lose its formula.
         """
         r0, numerics, plain = self.r0, self.numerics, self.formulas
-        if not self.has(Part.FORMULAS):
+        if not self.has(AnalysisPart.FORMULAS):
             return plain
         # Where births and deaths set the population, no formula holds the initial values.
         keeps_totals = bool(
@@ -280,7 +280,7 @@ class ModelAnalysis:
     @cached_property
     def dfe_spectrum(self) -> Spectrum:
         """Return the eigenvalues at the disease-free state."""
-        self.require(Part.EIGENVALUES)
+        self.require(AnalysisPart.EIGENVALUES)
         return spectrum(self.numerics, self.numerics.dfe, is_disease_free=True)
 
     @cached_property
@@ -293,7 +293,7 @@ class ModelAnalysis:
         numerics = self.numerics
         if numerics.has_imports:
             return None
-        if not self.has(Part.EIGENVALUES):
+        if not self.has(AnalysisPart.EIGENVALUES):
             return is_stable_to_infection(numerics) if self.has_r0 else None
         # Where the uninfected are not at rest, W303 says that the stability is that of the linear terms.
         if numerics.is_dfe_at_rest and (fault := imbalance(numerics, numerics.dfe)):
@@ -310,7 +310,7 @@ class ModelAnalysis:
         They come from exact algebra if possible, and otherwise from Newton's method.
         """
         _ = self.r0  # raises if the model has none
-        if not self.has(Part.ENDEMIC):
+        if not self.has(AnalysisPart.ENDEMIC):
             return [], False
         solved = self.formulas.attempt(lambda budget: equilibria.endemic_points(self.frozen, budget))
         if solved:
@@ -344,7 +344,7 @@ class ModelAnalysis:
     @cached_property
     def proofs(self) -> GlobalProofs:
         """Return the proofs of positivity, boundedness and global stability."""
-        self.require(Part.PROOFS)
+        self.require(AnalysisPart.PROOFS)
         return GlobalProofs(self)
 
     # The bifurcation diagram
@@ -356,7 +356,7 @@ class ModelAnalysis:
 
     def diagram_of(self, bifurcation: ThresholdBifurcation) -> BifurcationDiagram:
         """Return the diagram in the parameter of this bifurcation. It is computed once."""
-        self.require(Part.BIFURCATION)
+        self.require(AnalysisPart.BIFURCATION)
         parameter = bifurcation.parameter
         if parameter is None:
             message = "a bifurcation diagram needs a parameter to vary"
@@ -384,7 +384,7 @@ class ModelAnalysis:
 
         It is not if there is no endemic branch, or if a proof of global stability rules them out.
         """
-        if not self.has(Part.BIFURCATION):
+        if not self.has(AnalysisPart.BIFURCATION):
             return None
         parameter, normal_form = self.bifurcation.parameter, self.bifurcation.normal_form
         if parameter is None or not (normal_form or self.endemic):

@@ -22,7 +22,7 @@ _WORK_OF_ELASTICITIES, _FEWEST_ELASTICITIES = 200_000, 12
 
 
 def critical_value_label(name: str) -> str:
-    """Return what a warning calls that result."""
+    """Return what a warning calls a parameter's critical value."""
     return f"the critical value of `{name}`"
 
 
@@ -127,7 +127,7 @@ class R0Sensitivity:
         return self._critical_values_through(set(self.graph.parameters))
 
     @cached_property
-    def chief_critical_values(self) -> dict[str, float | None]:
+    def unstratified_critical_values(self) -> dict[str, float | None]:
         """Return at least the critical values of unstratified parameters and of those with ranges.
 
         That is enough for a page without strata, which still says whether any lies outside its range.

@@ -31,14 +31,14 @@ _IF_SEASONAL = (
 )
 
 
-class LateChanges(NamedTuple):
+class DelayedChanges(NamedTuple):
     """The earlier value of each scheduled parameter that acts only after a delay, and the warnings."""
 
     values: tuple[tuple[str, float], ...] = ()
     warnings: tuple[Diagnostic, ...] = ()
 
 
-def has_late_changes(graph: Graph) -> bool:
+def has_delayed_changes(graph: Graph) -> bool:
     """Return whether a delay reads an input, or a parameter that events or a schedule change."""
     return (
         bool(graph.events or graph.inputs)
@@ -47,14 +47,19 @@ def has_late_changes(graph: Graph) -> bool:
     )
 
 
-def late_changes(graph: Graph, values: Values, time: float) -> LateChanges:
-    """Return the changes that delays still hold back at `time`, for one member's values."""
+def delayed_changes(graph: Graph, values: Values, time: float) -> DelayedChanges:
+    """Return the changes that delays still hold back at `time`, for one member's values.
+
+    A rate that reads a parameter through a delay still feels that parameter's earlier value. For a plain
+    column of a schedule, the analysis is given the earlier value. For anything else, it warns if the value
+    that it takes is not the one that is felt.
+    """
     if not (graph.events or graph.inputs) or not graph.has_delays:
-        return LateChanges()
+        return DelayedChanges()
     past = PastRates(graph, exits_of(graph))
     start = graph.clock.start
     if not past.lags:
-        return LateChanges()
+        return DelayedChanges()
     columns = dict(zip(row_names(len(graph.scheduled))[1:], graph.scheduled, strict=True))
 
     def parameters_at(moment: float) -> dict[str, Any]:
@@ -63,7 +68,8 @@ def late_changes(graph: Graph, values: Values, time: float) -> LateChanges:
 
     point = Point(graph, time, parameters_at(time))
     defaults = Point(graph, start, {})
-    earlier_values, warnings = [], []
+    earlier_values = []
+    warnings = []
     for name, lags in past.lags.items():
         if name in past.postponed and name not in columns:
             continue
@@ -76,15 +82,17 @@ def late_changes(graph: Graph, values: Values, time: float) -> LateChanges:
             lengths = np.unique(point.everywhere(lag))
             if name in graph.inputs:
                 # The analysis has moved it by the default length, if that is one number.
-                moved = 0.0 if ex.free_variables(lag) else defaults(lag)
-                used, *true = (input_at(graph.inputs[name], max(time - x, start)) for x in (moved, *lengths))
+                shift = 0.0 if ex.free_variables(lag) else defaults(lag)
+                analysed_value, *values_felt = (
+                    input_at(graph.inputs[name], max(time - x, start)) for x in (shift, *lengths)
+                )
             else:
-                used = point.values[name]
-                true = [Point(graph, start, parameters_at(time - x)).values[name] for x in lengths]
-            if not all(np.array_equal(used, x) for x in true):
-                warnings.append(_too_recent(columns.get(name, name), time))
+                analysed_value = point.values[name]
+                values_felt = [Point(graph, start, parameters_at(time - x)).values[name] for x in lengths]
+            if not all(np.array_equal(analysed_value, x) for x in values_felt):
+                warnings.append(_still_delayed_warning(columns.get(name, name), time))
                 break
-    return LateChanges(tuple(earlier_values), tuple(warnings))
+    return DelayedChanges(tuple(earlier_values), tuple(warnings))
 
 
 def _is_plain_column(graph: Graph, column: str, hidden: str) -> bool:
@@ -93,28 +101,28 @@ def _is_plain_column(graph: Graph, column: str, hidden: str) -> bool:
     return column in graph.parameters and graph.parameters[column].default == ex.Name(hidden) and not is_set
 
 
-def _too_recent(name: str, time: float) -> Diagnostic:
+def _still_delayed_warning(name: str, time: float) -> Diagnostic:
     message = f"at t = {time:g} a delay still gives an earlier value of `{name}` than the analysis takes"
     return Diagnostic("W314", message, "`output R0` in a run allows for the delay; or analyse a later time")
 
 
-class LaterChanges(NamedTuple):
+class NeglectedChanges(NamedTuple):
     """What steers a run and changes after `time`, so that an analysis at that time misses it.
 
-    `changing` names a schedule's columns, `swinging` those of them that rise and fall, and `inputs` the
-    inputs not known as seasonal. `late` holds earlier changes that a delay still keeps from the rates.
+    `changing` names a schedule's columns, `oscillating` those of them that rise and fall, and `inputs` the
+    inputs not known as seasonal. `delayed` holds earlier changes that a delay still keeps from the rates.
     """
 
     time: float = 0.0
     changing: tuple[str, ...] = ()
-    swinging: tuple[str, ...] = ()
+    oscillating: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
-    late: LateChanges = LateChanges()
+    delayed: DelayedChanges = DelayedChanges()
 
     @property
     def warnings(self) -> list[Diagnostic]:
         """Return all the warnings about these changes."""
-        warnings = [*self.late.warnings, *self.schedule_warnings]
+        warnings = [*self.delayed.warnings, *self.schedule_warnings]
         if self.inputs:
             names = listed(self.inputs)
             message = f"time is frozen at t = {self.time:g}, but later rows of the data change {names}"
@@ -132,15 +140,15 @@ class LaterChanges(NamedTuple):
         return [Diagnostic("W305", message, _AT_OTHER_TIMES)]
 
 
-NO_CHANGES = LaterChanges()
+NO_CHANGES = NeglectedChanges()
 
 
-def changes_missed_at(graph: Graph, values: Values, time: float) -> LaterChanges:
+def neglected_changes(graph: Graph, values: Values, time: float) -> NeglectedChanges:
     """Return the changes that an analysis at `time` misses, with these values."""
-    return _later_rows(graph, values, time)._replace(late=late_changes(graph, values, time))
+    return _changes_in_later_rows(graph, values, time)._replace(delayed=delayed_changes(graph, values, time))
 
 
-def _later_rows(graph: Graph, values: Values, time: float) -> LaterChanges:
+def _changes_in_later_rows(graph: Graph, values: Values, time: float) -> NeglectedChanges:
     """Return the columns of the schedule, and the inputs, that steer a run and change after `time`."""
     if not (SCHEDULE in values or graph.inputs):
         return NO_CHANGES
@@ -153,18 +161,18 @@ def _later_rows(graph: Graph, values: Values, time: float) -> LaterChanges:
         if name in read and changes_within(x, time, np.inf) and not rises_and_falls(x.values)
     )
     if SCHEDULE not in values:
-        return LaterChanges(time, inputs=inputs)
+        return NeglectedChanges(time, inputs=inputs)
     rows = rows_from(values[SCHEDULE], time)
     columns = np.moveaxis(rows.reshape(-1, *rows.shape[-2:]), -1, 0)[1:]  # each by member and row
     named = zip(graph.scheduled, row_names(len(columns))[1:], columns, strict=True)
     changing = {name: x for name, hidden, x in named if hidden in read and np.diff(x).any()}
-    swinging = (name for name, members in changing.items() if any(map(rises_and_falls, members)))
-    return LaterChanges(time, tuple(changing), tuple(swinging), inputs)
+    oscillating = (name for name, members in changing.items() if any(map(rises_and_falls, members)))
+    return NeglectedChanges(time, tuple(changing), tuple(oscillating), inputs)
 
 
-def is_of_schedule(doubt: Diagnostic) -> bool:
+def is_of_schedule(warning: Diagnostic) -> bool:
     """Return whether this is the warning that a schedule changes later."""
-    return doubt.hint == _AT_OTHER_TIMES
+    return warning.hint == _AT_OTHER_TIMES
 
 
 class FrozenSchedule(NamedTuple):
@@ -174,7 +182,7 @@ class FrozenSchedule(NamedTuple):
     """
 
     stack: Stack
-    neglected: LaterChanges
+    neglected: NeglectedChanges
     columns: tuple[str, ...]
 
 
@@ -194,7 +202,7 @@ def freeze_schedules(stack: Stack, scenario: str | None, time: float) -> FrozenS
     if SCHEDULE in values:
         check_earlier_events(graph, values, time)
         frozen = frozen.with_layer(Layer(SET_BY_NAME, _initial_values(graph, values, time)))
-    return FrozenSchedule(frozen, changes_missed_at(graph, values, time), graph.scheduled)
+    return FrozenSchedule(frozen, neglected_changes(graph, values, time), graph.scheduled)
 
 
 def check_earlier_events(graph: Graph, values: Values, time: float) -> None:

@@ -12,9 +12,9 @@ import numpy as np
 from compartc.analysis.assumptions import assumptions
 from compartc.analysis.equilibrium import EquilibriumAnalysis
 from compartc.analysis.formulas import LabelledMatrix
-from compartc.analysis.model_analysis import ModelAnalysis, Part, analysis_time, with_infected
+from compartc.analysis.model_analysis import AnalysisPart, ModelAnalysis, analysis_time, with_infected
 from compartc.analysis.numeric.routh_hurwitz import EIGENVALUE
-from compartc.analysis.time_dependence import LaterChanges, changes_missed_at
+from compartc.analysis.time_dependence import NeglectedChanges, neglected_changes
 from compartc.api.warning_handling import warn
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, required
 from compartc.language import expressions as ex
@@ -54,7 +54,7 @@ class Analysis:
         infected: list[str],
         cautions: list[Diagnostic],
         period: float | None = None,
-        unseen: LaterChanges | None = None,
+        neglected: NeglectedChanges | None = None,
         scheduled: tuple[str, ...] = (),
     ) -> None:
         self._arguments = (
@@ -66,7 +66,7 @@ class Analysis:
             infected,
             cautions,
             period,
-            unseen,
+            neglected,
             scheduled,
         )
         self._outline = runner.outline
@@ -76,10 +76,12 @@ class Analysis:
         # The columns of a schedule, whose values at this time are among `values`.
         self._scheduled = scheduled
         runner, values = inline_hidden_defaults(with_infected(runner, infected), values)
-        if unseen is None:
+        if neglected is None:
             graph = runner.program.graph
-            unseen = changes_missed_at(graph, values, analysis_time(graph, time))
-        analysis = ModelAnalysis(runner, values, time, parameter=parameter, period=period, neglected=unseen)
+            neglected = neglected_changes(graph, values, analysis_time(graph, time))
+        analysis = ModelAnalysis(
+            runner, values, time, parameter=parameter, period=period, neglected=neglected
+        )
         analysis.validate()
         self._analysis = analysis
         self.r0 = Reproduction(analysis)
@@ -102,8 +104,8 @@ class Analysis:
     @property
     def equations(self) -> dict[str, sympy.Expr]:
         """Return the rate of change of each compartment, with lets written out."""
-        self._analysis.require(Part.FORMULAS)
-        graph = self._analysis.numerics.as_typed
+        self._analysis.require(AnalysisPart.FORMULAS)
+        graph = self._analysis.numerics.graph_as_typed
         try:
             return {name: _as_sympy(rate) for name, rate in written_equations(graph, open_lets=True).items()}
         except RecursionError:
@@ -243,7 +245,7 @@ class Analysis:
         """Draw the bifurcation diagram, on the Matplotlib axes `ax` or in a new figure. Return the axes."""
         from compartc.report.plots.bifurcation import plot_diagram
 
-        self._analysis.require(Part.BIFURCATION)
+        self._analysis.require(AnalysisPart.BIFURCATION)
         return plot_diagram(self._analysis, ax)
 
     def to_pandas(self) -> pandas.DataFrame:
@@ -272,7 +274,7 @@ class Analysis:
         """Write the bifurcation diagram to a picture file."""
         from compartc.report.plots.bifurcation import save_diagram
 
-        self._analysis.require(Part.BIFURCATION)
+        self._analysis.require(AnalysisPart.BIFURCATION)
         save_diagram(self._analysis, path)
 
 
@@ -317,7 +319,7 @@ class Reproduction:
         return self._matrix("K")
 
     def _matrix(self, letter: str) -> Matrix:
-        self._analysis.require(Part.NEXT_GENERATION)
+        self._analysis.require(AnalysisPart.NEXT_GENERATION)
         return Matrix(self._analysis.formulas.next_generation_matrices[letter])
 
 

@@ -127,8 +127,8 @@ def documentation(word: str, kind: str) -> str | None:
 
 def _labels(draft: Draft) -> dict[str, str]:
     """Return the words that can stand in a subscript, each with the kind "index" or "label"."""
-    found = dict.fromkeys(("first", "last"), "label")
+    kinds = dict.fromkeys(("first", "last"), "label")
     for statement in (x for x in draft.statements if x[0].kind == "index"):
         words = [x.text for x in statement if x.kind == "NAME" and not x.is_word("read")]
-        found |= dict.fromkeys(words[1:], "label") | dict.fromkeys(words[:1], "index")
-    return found
+        kinds |= dict.fromkeys(words[1:], "label") | dict.fromkeys(words[:1], "index")
+    return kinds

@@ -29,6 +29,7 @@ class Draft:
 
     @cached_property
     def _checked(self) -> tuple[Graph | None, tuple[Diagnostic, ...]]:
+        """Return the graph, or None if the text has errors; and the errors or the warnings."""
         try:
             graph, warnings = build_graph(self.source, Snapshot(self.path.parent))
             return graph, (*warnings, *unclear_infection(graph))

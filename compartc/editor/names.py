@@ -47,14 +47,14 @@ class SymbolTable:
 
     def __init__(self, draft: Draft) -> None:
         self.draft = draft
-        found = [x for statement in draft.statements for x in _mentions(statement)]
-        self.declarations = {x.key: x for x in reversed(found) if x.declares}
+        mentions = [x for statement in draft.statements for x in _mentions(statement)]
+        self.declarations = {x.key: x for x in reversed(mentions) if x.declares}
         axes = {name for (_, name), x in self.declarations.items() if x.declares == "index"}
         # Within square brackets, any other word is a label or a variable.
-        found = [
-            x._replace(space="value") if x.space == "subscript" and x.key[1] in axes else x for x in found
+        mentions = [
+            x._replace(space="value") if x.space == "subscript" and x.key[1] in axes else x for x in mentions
         ]
-        self.mentions = [x for x in found if x.key in self.declarations]
+        self.mentions = [x for x in mentions if x.key in self.declarations]
 
     def at(self, offset: int) -> Mention | None:
         """Return the mention that `offset` lies in or touches, or None."""

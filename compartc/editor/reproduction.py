@@ -43,11 +43,13 @@ def headline(text: str, folder: Path) -> str:
         formula = analysis.printed_formulas.r0_formula
     except CompartcError as failure:
         return f"No R0: {failure.diagnostics[0].message}"
+    cautions = "".join(f". Caution: {x.message} ({x.code})" for x in analysis.r0_warnings)
+    if not analysis.has_r0:
+        return f"No R0{cautions}"
     shown = f"{show(formula)} = " if formula and 0 < len(show(formula)) <= _LONGEST_FORMULA else ""
     if shown == f"{value:.6g} = ":  # the formula is just the number
         shown = ""
     when = f" at t = {analysis.frozen.time:g}" if model._runner.program.graph.changes_in_a_run else ""
-    cautions = "".join(f". Caution: {x.message} ({x.code})" for x in analysis.r0_warnings)
     return f"R0 = {shown}{value:.6g}{when}{cautions}"
 
 

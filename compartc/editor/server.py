@@ -80,20 +80,20 @@ class Server(LanguageServer):
         names = SymbolTable(draft)
         return names, names.at(self.offset_of(draft, params.position))
 
-    def diagnostic(self, draft: Draft, found: Diagnostic) -> types.Diagnostic:
+    def diagnostic(self, draft: Draft, diagnostic: Diagnostic) -> types.Diagnostic:
         """Return a diagnostic in the protocol's form, with its hint in the message."""
-        place = found.place
-        is_error = found.severity == "error"
-        message = found.message
+        place = diagnostic.place
+        is_error = diagnostic.severity == "error"
+        message = diagnostic.message
         if place and place.file != draft.source.name:
             message = f"{Path(place.file).name}, line {place.line}: {message}"
-        if found.hint:
-            message += f"\nHint: {found.hint}"
+        if diagnostic.hint:
+            message += f"\nHint: {diagnostic.hint}"
         return types.Diagnostic(
-            self.range_of(draft, draft.span_of(found)),
+            self.range_of(draft, draft.span_of(diagnostic)),
             message,
             types.DiagnosticSeverity.Error if is_error else types.DiagnosticSeverity.Warning,
-            found.code,
+            diagnostic.code,
             source="compartc",
         )
 
@@ -142,9 +142,9 @@ _TASKS: set[asyncio.Task[None]] = set()
 async def _publish(uri: str, draft: Draft, version: int | None) -> None:
     """Send a draft's diagnostics to the editor, unless a newer draft has replaced it."""
     async with _CHECKING:
-        found = await _checked(draft) if server.drafts.get(uri) is draft else ()
+        diagnostics = await _checked(draft) if server.drafts.get(uri) is draft else ()
     if server.drafts.get(uri) is draft:
-        shown = [server.diagnostic(draft, x) for x in found]
+        shown = [server.diagnostic(draft, x) for x in diagnostics]
         server.text_document_publish_diagnostics(types.PublishDiagnosticsParams(uri, shown, version))
 
 
@@ -169,16 +169,17 @@ async def _quick_fixes(params: types.CodeActionParams) -> list[types.CodeAction]
         types.CodeAction(
             title,
             types.CodeActionKind.QuickFix,
-            [server.diagnostic(draft, found)],
+            [server.diagnostic(draft, diagnostic)],
             edit=server.edit(uri, draft, [edit]),
         )
-        for found in near
-        for title, edit in await asyncio.to_thread(list, fixes(draft, found))
+        for diagnostic in near
+        for title, edit in await asyncio.to_thread(list, fixes(draft, diagnostic))
     ]
 
 
 @server.feature(types.TEXT_DOCUMENT_COMPLETION, types.CompletionOptions(["(", "["]))
 def _completion(params: types.CompletionParams) -> list[types.CompletionItem]:
+    """Return the words that could stand at the cursor."""
     draft = server.draft(params.text_document.uri)
     offset = server.offset_of(draft, params.position)
     words = descriptions.completions(SymbolTable(draft), offset)
@@ -219,6 +220,7 @@ def _definition(params: types.DefinitionParams) -> types.Location | None:
 
 @server.feature(types.TEXT_DOCUMENT_REFERENCES)
 def _references(params: types.ReferenceParams) -> list[types.Location]:
+    """Return each place that mentions the name at the cursor."""
     names, mention = server.mention(params)
     if not mention:
         return []

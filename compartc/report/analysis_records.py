@@ -16,7 +16,7 @@ from compartc.analysis.exact.statements import in_words
 from compartc.analysis.formulas import LabelledMatrix
 from compartc.analysis.global_stability import ProofResult
 from compartc.analysis.invasion import invaders, invasion_formula
-from compartc.analysis.model_analysis import ModelAnalysis, Part
+from compartc.analysis.model_analysis import AnalysisPart, ModelAnalysis
 from compartc.analysis.numeric.limit_cycles import LimitCycleBranch
 from compartc.analysis.outbreak import NoOutbreak
 from compartc.language import expressions as ex
@@ -59,7 +59,9 @@ def findings(analysis: ModelAnalysis) -> dict[str, Any]:
     formulas = analysis.formulas
     return {
         "infected": analysis.numerics.infected_names,
-        "equations": written_equations(analysis.numerics.as_typed) if analysis.has(Part.FORMULAS) else None,
+        "equations": written_equations(analysis.numerics.graph_as_typed)
+        if analysis.has(AnalysisPart.FORMULAS)
+        else None,
         "r0": _r0(analysis),
         "dfe": _equilibrium(EquilibriumAnalysis(analysis, formulas)),
         "bounds": bounds(analysis),
@@ -97,7 +99,7 @@ def _r0(analysis: ModelAnalysis) -> Record:
         V=None,
         next_generation=None,
     )
-    if analysis.has(Part.NEXT_GENERATION) and analysis.has_r0:
+    if analysis.has(AnalysisPart.NEXT_GENERATION) and analysis.has_r0:
         matrices = formulas.next_generation_matrices
         record.F = _matrix(matrices["F"])
         record.V = _matrix(matrices["V"])
@@ -118,14 +120,14 @@ def _equilibrium(point: EquilibriumAnalysis) -> dict[str, Any]:
         "formulas": {name: solved.values.get(name) for name in values},
         "polynomial": Record(variable=solved.root, formula=solved.polynomial) if solved.root else None,
         "stable": point.is_stable,
-        "global": proof(analysis, point.global_stability) if analysis.has(Part.PROOFS) else None,
-        "critical_delays": critical_delays(point) if analysis.has(Part.EIGENVALUES) else None,
+        "global": proof(analysis, point.global_stability) if analysis.has(AnalysisPart.PROOFS) else None,
+        "critical_delays": critical_delays(point) if analysis.has(AnalysisPart.EIGENVALUES) else None,
     }
     if point.endemic_state is not None:
         entries["invasion"] = invasion(point)
         entries["force"] = force(point)
     entries |= dict.fromkeys(("eigenvalues", "jacobian", "characteristic_factors"))
-    if analysis.has(Part.EIGENVALUES):
+    if analysis.has(AnalysisPart.EIGENVALUES):
         # Adding 0.0 turns -0.0 into 0.0.
         entries["eigenvalues"] = [[z.real + 0.0, z.imag + 0.0] for z in point.spectrum.eigenvalues.tolist()]
         entries["characteristic_factors"] = []
@@ -182,7 +184,7 @@ def bounds(analysis: ModelAnalysis) -> list[Record]:
 
 def bifurcation(analysis: ModelAnalysis, at_threshold: ThresholdBifurcation) -> Record | None:
     """Return the record of the bifurcation at R0 = 1 or at a strain's threshold, or None if there is none."""
-    if not analysis.has(Part.BIFURCATION):
+    if not analysis.has(AnalysisPart.BIFURCATION):
         return None
     normal_form = at_threshold.normal_form
     if not normal_form or not at_threshold.threshold:
@@ -236,12 +238,12 @@ def bistable(analysis: ModelAnalysis) -> list[tuple[float, float]]:
 
 def non_negative(analysis: ModelAnalysis) -> Record | None:
     """Return the record of the proof that solutions stay non-negative, or None if none is sought."""
-    return proof(analysis, analysis.proofs.non_negative) if analysis.has(Part.PROOFS) else None
+    return proof(analysis, analysis.proofs.non_negative) if analysis.has(AnalysisPart.PROOFS) else None
 
 
 def bounded(analysis: ModelAnalysis) -> Record | None:
     """Return the record of the proof that solutions stay bounded, or None if none is sought."""
-    return proof(analysis, analysis.proofs.bounded) if analysis.has(Part.PROOFS) else None
+    return proof(analysis, analysis.proofs.bounded) if analysis.has(AnalysisPart.PROOFS) else None
 
 
 def proof(analysis: ModelAnalysis, result: ProofResult) -> Record:

@@ -36,7 +36,7 @@ def equality(left: str | ex.Expr, value: float) -> Sentence:
     return (ex.Compare((left, rounded), "=="),)
 
 
-def some_of(compartments: list[str]) -> Sentence:
+def first_few(compartments: list[str]) -> Sentence:
     """Return the first few compartments as "a, b and c", with a count of any others."""
     more = len(compartments) - MOST_LISTED
     listed = [ex.Name(name) for name in compartments[:MOST_LISTED]]
@@ -49,7 +49,7 @@ def with_time_frozen(analysis: ModelAnalysis) -> str:
     return f", with time frozen at t = {analysis.frozen.time:g}" if changes else ""
 
 
-def populations(derived: Derivation, formulas: list[ex.Expr]) -> Passage:
+def population_symbols(derived: Derivation, formulas: list[ex.Expr]) -> Passage:
     """Return a sentence that defines each symbol for a starting population in these formulas."""
     used = {name for formula in formulas for name in ex.names_in(formula)}
     return [
@@ -59,19 +59,19 @@ def populations(derived: Derivation, formulas: list[ex.Expr]) -> Passage:
     ]
 
 
-def force(infection: ForceOfInfection, taken: list[str], is_repeat: bool) -> Passage:
+def force_of_infection(force: ForceOfInfection, taken: list[str], is_repeat: bool) -> Passage:
     """Return the force of infection at an endemic equilibrium, and the polynomial of which it is a root.
 
     The coefficients get names that are not `taken`. `is_repeat` says that the polynomial has been shown
     already.
     """
-    variable = ex.Name(infection.variable)
-    count = len(infection.coefficients)
+    variable = ex.Name(force.variable)
+    count = len(force.coefficients)
     if is_repeat:
         return [
             (
                 "The force of infection is another root of the same polynomial, ",
-                *equality(infection.variable, infection.values[infection.variable]),
+                *equality(force.variable, force.values[force.variable]),
                 ".",
             )
         ]
@@ -79,32 +79,29 @@ def force(infection: ForceOfInfection, taken: list[str], is_repeat: bool) -> Pas
     letter = next((x for x in "ABCDP" if used.isdisjoint(f"{x}{k}" for k in range(count))), "coefficient")
     symbols: list[ex.Expr] = [ex.Name(f"{letter}{k}") for k in reversed(range(count))]
     return [
-        ("The force of infection" if len(infection.definitions) == 1 else "Of the forces of infection",),
+        ("The force of infection" if len(force.definitions) == 1 else "Of the forces of infection",),
         *(
-            Display(ex.Name(name), "=", formula, infection.values[name])
-            for name, formula in infection.definitions.items()
+            Display(ex.Name(name), "=", formula, force.values[name])
+            for name, formula in force.definitions.items()
         ),
         (
-            *((variable, " ") if len(infection.definitions) > 1 else ()),
+            *((variable, " ") if len(force.definitions) > 1 else ()),
             "is a root of ",
             polynomial_in(variable, symbols),
             ", with",
         ),
-        *(
-            Display(symbol, "=", formula)
-            for symbol, formula in zip(symbols, infection.coefficients, strict=True)
-        ),
+        *(Display(symbol, "=", formula) for symbol, formula in zip(symbols, force.coefficients, strict=True)),
     ]
 
 
-def invasion(analysis: ModelAnalysis, state: Vector) -> Passage:
+def invasion_numbers(analysis: ModelAnalysis, state: Vector) -> Passage:
     """Return the invasion number of each infection that is absent from the equilibrium `state`."""
     passage: Passage = []
     for invader in invaders(analysis.formulas, state)[:MOST_LISTED]:
         fate = "can invade it" if invader.value > 1 else "cannot invade it"
         symbol = unused("R_inv", analysis.graph.names)
         passage += [
-            ("The infection in ", *some_of(invader.infected), f" {fate}. Its invasion number there is"),
+            ("The infection in ", *first_few(invader.infected), f" {fate}. Its invasion number there is"),
             Display(
                 ex.Name(symbol),
                 "=",
@@ -121,10 +118,10 @@ def delays_and_jumps(point: EquilibriumAnalysis) -> Passage:
         names, jumps = point.analysis.numerics.names, point.analysis.numerics.jumps
         emptied, fed = ([names[k] for k, jump in jumps.items() if sign * jump[k] > 0] for sign in (-1, 1))
         if fed:
-            return [("A rate jumps here, and makes any trace of ", *some_of(fed), " grow at once.")]
+            return [("A rate jumps here, and makes any trace of ", *first_few(fed), " grow at once.")]
         if emptied:
             ending = " in a finite time. The eigenvalues are those of the rest."
-            return [("A rate jumps here, and empties ", *some_of(emptied), ending)]
+            return [("A rate jumps here, and empties ", *first_few(emptied), ending)]
         return []
     passage: Passage = []
     for x in point.critical_delays:
@@ -157,7 +154,7 @@ def strains(analysis: ModelAnalysis) -> Passage:
         formula = analysis.printed_formulas.strain_formula(strain.infected, strain.r0)
         bifurcation = strain.bifurcation
         passage += [
-            ("By itself, the infection in ", *some_of(strain.infected), " has the reproduction number"),
+            ("By itself, the infection in ", *first_few(strain.infected), " has the reproduction number"),
             Display(symbol, "=", formula, strain.r0),
         ]
         if bifurcation.normal_form and (threshold := bifurcation.threshold):
@@ -168,7 +165,7 @@ def strains(analysis: ModelAnalysis) -> Passage:
             passage += negative_branch(bifurcation)
             # The whole model's bifurcation has a section of its own.
             if threshold[:2] != (analysis.bifurcation.threshold or ())[:2]:
-                passage += direction(analysis, bifurcation)
+                passage += bifurcation_direction(analysis, bifurcation)
         else:
             opening = "Its bifurcation is not given" if bifurcation.is_withheld else "It has no bifurcation"
             passage.append((f"{opening}: {bifurcation.reason}.",))
@@ -179,13 +176,13 @@ def negative_branch(bifurcation: ThresholdBifurcation) -> Passage:
     """Return the caution for a bifurcation from which no equilibrium that makes sense sets out."""
     if not (bifurcation.normal_form and bifurcation.normal_form.negative):
         return []
-    names = some_of(bifurcation.normal_form.negative)
+    names = first_few(bifurcation.normal_form.negative)
     return [
         ("But the branch that starts there is negative in ", *names, ": it holds no endemic equilibrium.")
     ]
 
 
-def no_verdict(analysis: ModelAnalysis) -> str:
+def why_no_stability(analysis: ModelAnalysis) -> str:
     """Return why the disease-free state is called neither stable nor unstable."""
     if analysis.numerics.has_imports:
         return "There is no disease-free equilibrium: cases arise without infection."
@@ -197,10 +194,8 @@ def disease_free_name(analysis: ModelAnalysis) -> str:
     return "disease-free equilibrium" if analysis.numerics.is_dfe_at_rest else "disease-free state"
 
 
-def direction(analysis: ModelAnalysis, bifurcation: ThresholdBifurcation) -> Passage:
-    """Return the formula of Castillo-Chavez and Song's coefficient a, and when the bifurcation is
-    backward.
-    """
+def bifurcation_direction(analysis: ModelAnalysis, bifurcation: ThresholdBifurcation) -> Passage:
+    """Return the formula of Castillo-Chavez and Song's coefficient a, and when it is positive."""
     formulas = bifurcation.formulas(analysis.expanded_formulas)
     if not formulas:
         return []
@@ -230,11 +225,12 @@ def _threshold_at(analysis: ModelAnalysis, name: str, value: float) -> Sentence:
     """
     if not analysis.has_r0:
         return ()
-    here, there = analysis.numerics, analysis.numerics.with_parameter(name, value)
+    here = analysis.numerics
+    there = analysis.numerics.with_parameter(name, value)
     moved = [x for x in here.strains if not math.isclose(here.strain_r0(x), there.strain_r0(x))]
     if len(here.strains) < 2 or len(moved) != 1:
         return (", where ", *equality(ex.R0, there.r0))
-    members = some_of([here.infected_names[k] for k in sorted(moved[0])])
+    members = first_few([here.infected_names[k] for k in sorted(moved[0])])
     return (
         ", where the reproduction number of ",
         *members,
@@ -243,7 +239,7 @@ def _threshold_at(analysis: ModelAnalysis, name: str, value: float) -> Sentence:
     )
 
 
-def branch(analysis: ModelAnalysis) -> Passage:
+def special_points(analysis: ModelAnalysis) -> Passage:
     """Return the endemic branch's special points, and the ranges in which several equilibria are stable."""
     diagram = analysis.searched_diagram
     if not diagram:
@@ -300,7 +296,7 @@ def branch(analysis: ModelAnalysis) -> Passage:
     return passage
 
 
-def searched(analysis: ModelAnalysis) -> Passage:
+def searched_range(analysis: ModelAnalysis) -> Passage:
     """Return the range that was searched for folds and Hopf points, if the whole branch was followed."""
     diagram = analysis.searched_diagram
     if not diagram or not diagram.has_all_branches:
@@ -310,7 +306,7 @@ def searched(analysis: ModelAnalysis) -> Passage:
     return [(f"{what} was found for ", ex.Name(diagram.parameter), " between ", low, " and ", high, ".")]
 
 
-def claim(subject: str, quality: str, result: ProofResult) -> Sentence:
+def proof_sentence(subject: str, quality: str, result: ProofResult) -> Sentence:
     """Return a sentence that says whether "`subject` `quality`" is proved, false or unknown, and why."""
     if result.verdict == "proved":
         return (f"Proved: {subject} {quality} (", *result.condition, "): ", *result.reason, ".")
@@ -326,8 +322,8 @@ def proofs(analysis: ModelAnalysis, is_brief: bool) -> Iterator[tuple[str, Passa
 
     verdicts = analysis.proofs
     region: Passage = [
-        claim("solutions", "stay non-negative", verdicts.non_negative),
-        claim("solutions", "stay bounded", verdicts.bounded),
+        proof_sentence("solutions", "stay non-negative", verdicts.non_negative),
+        proof_sentence("solutions", "stay bounded", verdicts.bounded),
     ]
     yield "The region of the solutions", region + argument(verdicts.bounded)
     subjects = [(f"the {disease_free_name(analysis)}", verdicts.disease_free)]
@@ -339,13 +335,13 @@ def proofs(analysis: ModelAnalysis, is_brief: bool) -> Iterator[tuple[str, Passa
             )
         )
     for subject, result in subjects:
-        passage: Passage = [claim(subject, "is globally stable", result)]
+        passage: Passage = [proof_sentence(subject, "is globally stable", result)]
         if result.theorem and result.verdict != "proved":
             passage.append(("It is proved to be so where ", *result.condition, "."))
         yield f"Global stability of {subject}", passage + argument(result)
 
 
-def periodic(analysis: ModelAnalysis) -> Passage:
+def periodic_r0(analysis: ModelAnalysis) -> Passage:
     """Return the periodic R0 with its cautions, or else the reasons why there is none."""
     threshold = analysis.periodic
     if not threshold:
@@ -378,7 +374,7 @@ def outbreak(analysis: ModelAnalysis) -> Passage:
                 " more: the final size is ",
                 size.share,
                 " of ",
-                *some_of(size.susceptible),
+                *first_few(size.susceptible),
                 ".",
             )
         )

@@ -68,11 +68,12 @@ def test_a_measure_warns_where_a_delay_unsettles_the_uninfected(tau, codes):
     [(STEPS + CLOSED + "I -> @ 3\n", 0.5005 / 3), (CLOSED + "I -> : delay(I, 3)\n", 0.5005)],
     ids=["long step", "delayed exit"],
 )
-def test_a_run_warns_where_the_analysis_withholds_r0(text, r0):
+def test_a_run_warns_where_the_analysis_withholds_r0(text, r0, tmp_path):
     """Both grow: a step multiplies the cases by -1.5; and x' = x / 2 - x(t - 3) is unstable."""
     value, codes = by_measure(compartc.loads(text))
     assert (math.isnan(value), codes) == (True, {"W316"})
     assert by_output(text) == (pytest.approx(r0), {"W317"})
+    assert headline(text, tmp_path).startswith("No R0. Caution: R0 is withheld")
 
 
 def test_a_large_model_says_which_parts_are_absent():

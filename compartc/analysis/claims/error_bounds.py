@@ -1,4 +1,7 @@
-"""Values with their errors, so that rounding decides no comparison."""
+"""Values with bounds on their errors, so that rounding decides no comparison.
+
+Each summary gets the error of its method. Errors are then propagated to first order through the formula.
+"""
 
 import math
 from typing import NamedTuple

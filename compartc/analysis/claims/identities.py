@@ -16,7 +16,7 @@ from compartc.analysis.exact.expander import Dual, Expander, no_state
 from compartc.analysis.exact.rational_functions import Budget, NoFormula, RationalFunction
 from compartc.analysis.formulas import WORK
 from compartc.analysis.frozen_model import FrozenModel
-from compartc.analysis.model_analysis import ModelAnalysis, Part
+from compartc.analysis.model_analysis import AnalysisPart, ModelAnalysis
 from compartc.analysis.summaries.evaluator import SummaryEvaluator
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
@@ -28,7 +28,9 @@ _MOST_MOVED_ALONE, _MOVED_TOGETHER = 30, 24
 _SEARCHES, _ON_EACH_SIDE = 120, 3
 
 
-def decide(left: ex.Expr, right: ex.Expr, evaluator: SummaryEvaluator, fixed: set[str]) -> bool | None:
+def prove_identity(
+    left: ex.Expr, right: ex.Expr, evaluator: SummaryEvaluator, fixed: set[str]
+) -> bool | None:
     """Return whether two formulas are identically equal, or None if algebra cannot tell.
 
     The sides must already agree in sign, since their squares are compared. Parameters in `fixed` count as
@@ -290,5 +292,5 @@ def _degrees_of_freedom(analysis: ModelAnalysis) -> int:
     if not free.any():
         return staying
     matrix = numerics.jacobian_among(numerics.dfe, free)
-    modes = np.abs(np.linalg.eigvals(matrix) if analysis.has(Part.EIGENVALUES) else matrix.diagonal())
+    modes = np.abs(np.linalg.eigvals(matrix) if analysis.has(AnalysisPart.EIGENVALUES) else matrix.diagonal())
     return staying + int((modes <= 1e-13 * modes.max()).sum())

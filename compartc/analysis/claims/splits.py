@@ -1,4 +1,8 @@
-"""Other splits of the flows into F and V. Each gives another R0, and all are 1 together."""
+"""Other splits of the flows into F and V. Each gives another R0, and all are 1 together.
+
+Which flows count as new infections is a choice (van den Driessche and Watmough 2002, section 4.1). A claim
+may give the R0 of another choice than ours.
+"""
 
 import itertools
 
@@ -40,7 +44,7 @@ def other_splits(numerics: NumericModel) -> dict[tuple[int, ...], float]:
     return r0_by_split
 
 
-def described(numerics: NumericModel, swapped: tuple[int, ...]) -> str:
+def describe_split(numerics: NumericModel, swapped: tuple[int, ...]) -> str:
     """Return a phrase for the split in which the flows `swapped` change their roles."""
     flows = numerics.graph.flows
     new_flows = numerics.infection.new_flows

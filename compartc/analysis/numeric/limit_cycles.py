@@ -70,7 +70,7 @@ class LimitCycleBranch:
         """Yield cycles until they leave the span, shrink to a Hopf point, or grow too sharp to follow."""
         for position in self._positions():
             states = self._states(_resampled(self._nodes(position), 1024))
-            cases = states[:, self._numerics.mask_of(self._numerics.cases)].sum(axis=1)
+            cases = states[:, self._numerics.mask_of(self._numerics.case_compartments)].sum(axis=1)
             value = position[-1] * self._parameter_unit
             yield LimitCycle(
                 value, math.exp(position[-2]), (cases.min(), cases.max()), self._is_stable(position)

@@ -14,7 +14,7 @@ from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.matrices import irreducible_blocks, reproduction_number
 from compartc.analysis.numeric.characteristic_roots import delay_augmented_model
 from compartc.analysis.numeric.growth_rates import R0_RESULT, confirm_r0, unstable_without_infection
-from compartc.analysis.time_dependence import NO_CHANGES, LaterChanges
+from compartc.analysis.time_dependence import NO_CHANGES, NeglectedChanges
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.diagnostics.checks import Checks
@@ -51,7 +51,7 @@ class NumericModel:
         checks: The results that have been withheld, at these values or at others reached from them.
     """
 
-    def __init__(self, runner: Runner, frozen: FrozenModel, neglected: LaterChanges = NO_CHANGES) -> None:
+    def __init__(self, runner: Runner, frozen: FrozenModel, neglected: NeglectedChanges = NO_CHANGES) -> None:
         self.neglected = neglected
         self.checks = Checks()
         self.runner = runner
@@ -75,7 +75,7 @@ class NumericModel:
         return tuple(self.names[k] for k in self.infected)
 
     @cached_property
-    def cases(self) -> list[str]:
+    def case_compartments(self) -> list[str]:
         """Return the infected compartments that may be added up: people, say, without vectors or bacteria."""
         return [x for x in hosts(self.graph, self.infection) if x in self.infection.infected]
 
@@ -288,7 +288,7 @@ class NumericModel:
         )
 
     @cached_property
-    def as_typed(self) -> Graph:
+    def graph_as_typed(self) -> Graph:
         """Return `graph` with its delays as the spec has them, for printing."""
         if not self.has_delays:
             return self.graph

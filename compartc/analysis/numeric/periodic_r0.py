@@ -71,7 +71,9 @@ class PeriodicR0:
         """Return the columns of a schedule that look seasonal, or alone could have the period given."""
         neglected = self._numerics.neglected
         return (
-            neglected.changing if self._given_period and not self._seasons.is_forced else neglected.swinging
+            neglected.changing
+            if self._given_period and not self._seasons.is_forced
+            else neglected.oscillating
         )
 
     @property

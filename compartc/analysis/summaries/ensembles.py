@@ -18,7 +18,7 @@ from compartc.analysis.summaries.evaluator import (
     unreached,
 )
 from compartc.analysis.summaries.of_rows import from_rows
-from compartc.analysis.time_dependence import changes_missed_at, check_earlier_events, has_late_changes
+from compartc.analysis.time_dependence import check_earlier_events, has_delayed_changes, neglected_changes
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
@@ -215,11 +215,11 @@ class SummariesJob:
         has_failed = batch.outcomes == FAILED
         for summary in self._by_member:
             by_summary[summary] = np.full(task.size, np.nan)
-            if summary.kind == "R0" and not has_late_changes(self.graph):
+            if summary.kind == "R0" and not has_delayed_changes(self.graph):
                 by_summary[summary], warnings = r0_of_members(self.runner, self.time, p, y0)
                 for warning, members in warnings:
                     batch.add_doubt(warning, members)
-                for warning in changes_missed_at(self.graph, task.values, self.time).warnings:
+                for warning in neglected_changes(self.graph, task.values, self.time).warnings:
                     batch.add_doubt(warning, slice(None))
         reasons = self._fill_in_by_member(task, batch, by_summary, halt)
         columns = {

@@ -13,7 +13,7 @@ from compartc.analysis.summaries.of_analysis import (
     AnalysisSummaries,
 )
 from compartc.analysis.summaries.of_rows import from_curve, from_rows
-from compartc.analysis.time_dependence import changes_missed_at, frozen_values
+from compartc.analysis.time_dependence import frozen_values, neglected_changes
 from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -88,7 +88,7 @@ class SummaryEvaluator:
     @cached_property
     def analysis(self) -> ModelAnalysis:
         """Return the analysis of the model as it is at `time`."""
-        neglected = changes_missed_at(self.graph, self.given, self.time)
+        neglected = neglected_changes(self.graph, self.given, self.time)
         values = frozen_values(self.graph, self.given, self.time)
         return ModelAnalysis(self.runner, values, self.time, neglected=neglected)
 

@@ -12,7 +12,7 @@ import numpy as np
 from compartc.analysis.bifurcation import ThresholdBifurcation
 from compartc.analysis.exact.statements import in_words
 from compartc.analysis.invasion import invaders
-from compartc.analysis.model_analysis import ModelAnalysis, Part, Strain
+from compartc.analysis.model_analysis import AnalysisPart, ModelAnalysis, Strain
 from compartc.analysis.numeric.growth_rates import R0_RESULT
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.analysis.outbreak import NoOutbreak
@@ -32,14 +32,14 @@ _RESTING_ON_R0 = ("R0", "elasticity", "critical", "strain_R0", "backward", "inva
 _ABOUT_THE_LONG_RUN = ("globally_stable", "non_negative", "bounded", "total_bound")
 # The part of the analysis that each kind of summary needs, where some models lack it.
 _NEEDED_PARTS = {
-    "critical": Part.CRITICAL_VALUES,
-    "total_bound": Part.FORMULAS,
-    "minor_outbreak": Part.NEXT_GENERATION,
-    "strain_R0": Part.STRAINS,
-    **dict.fromkeys(("endemic", "invasion"), Part.ENDEMIC),
-    **dict.fromkeys(("growth_rate", "eigenvalue"), Part.EIGENVALUES),
-    **dict.fromkeys(("backward", "fold", "hopf", "hopf_period"), Part.BIFURCATION),
-    **dict.fromkeys(("globally_stable", "non_negative", "bounded"), Part.PROOFS),
+    "critical": AnalysisPart.CRITICAL_VALUES,
+    "total_bound": AnalysisPart.FORMULAS,
+    "minor_outbreak": AnalysisPart.NEXT_GENERATION,
+    "strain_R0": AnalysisPart.STRAINS,
+    **dict.fromkeys(("endemic", "invasion"), AnalysisPart.ENDEMIC),
+    **dict.fromkeys(("growth_rate", "eigenvalue"), AnalysisPart.EIGENVALUES),
+    **dict.fromkeys(("backward", "fold", "hopf", "hopf_period"), AnalysisPart.BIFURCATION),
+    **dict.fromkeys(("globally_stable", "non_negative", "bounded"), AnalysisPart.PROOFS),
 }
 
 
@@ -147,7 +147,7 @@ class AnalysisSummaries:
             return periodic.value
         if summary.kind == "periodic_elasticity":
             return periodic.elasticity(name) if periodic.is_forced else analysis.sensitivity.elasticity(name)
-        if periodic.is_forced or not analysis.has(Part.CRITICAL_VALUES):
+        if periodic.is_forced or not analysis.has(AnalysisPart.CRITICAL_VALUES):
             critical = periodic.critical_value(self._single_parameter(summary))
         else:
             critical = analysis.sensitivity.critical_value(self._single_parameter(summary))
@@ -274,7 +274,7 @@ class AnalysisSummaries:
         """Yield a warning if the endemic equilibrium that the summary takes may not be the one meant."""
         analysis = self._analysis
         shown = show(summary)
-        analysis.require(Part.ENDEMIC)
+        analysis.require(AnalysisPart.ENDEMIC)
         count = len(analysis.endemic)
         if not summary.operands and count > 1:
             stability = "stable" if spectrum(analysis.numerics, analysis.endemic[0]).is_stable else "unstable"

@@ -5,21 +5,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from compartc.analysis.claims.verifier import Verifier
-from compartc.analysis.model_analysis import ModelAnalysis, Part
+from compartc.analysis.model_analysis import AnalysisPart, ModelAnalysis
 from compartc.analysis.time_dependence import freeze_schedules
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.model.capabilities import Operation, require
 from compartc.model.overrides import with_values
 from compartc.report import passages
 from compartc.report.markup import Html, Tex
+from compartc.report.paper.analysis_writer import AnalysisWriter
+from compartc.report.paper.bifurcation import describe_bifurcation
 from compartc.report.paper.claims import describe_claims
-from compartc.report.paper.equilibria import equilibria, proofs
+from compartc.report.paper.elasticities import describe_elasticities
+from compartc.report.paper.equilibria import describe_equilibria, describe_proofs
 from compartc.report.paper.model import describe_model, list_values
 from compartc.report.paper.page import Page, SafeString
 from compartc.report.paper.rendering import as_html, write_html, write_tex
-from compartc.report.paper.reproduction import reproduction
-from compartc.report.paper.responses import bifurcation, elasticities
-from compartc.report.paper.theory import AnalysisWriter
+from compartc.report.paper.reproduction import describe_r0
 from compartc.report.paper.trajectories import ScenarioRuns
 from compartc.simulate.hidden_defaults import inline_hidden_defaults
 from compartc.simulate.layers.stack import Stack
@@ -60,7 +61,7 @@ def write_report(
     scenario = sources.scenario
     over_time = sources.stack.at_median()
     moment = runner.outline.start if time is None else time
-    frozen, unseen, _ = freeze_schedules(over_time, scenario, moment)
+    frozen, neglected, _ = freeze_schedules(over_time, scenario, moment)
     scenario_runner, values = inline_hidden_defaults(*frozen.resolve(scenario))
     graph = with_values(scenario_runner.program.graph, values)
     page = Page(Tex() if is_tex else Html(), graph)
@@ -88,7 +89,7 @@ def write_report(
     page.heading("The basic reproduction number")
     analysis: ModelAnalysis | None
     try:
-        analysis = ModelAnalysis(scenario_runner, values, time, period=period, neglected=unseen)
+        analysis = ModelAnalysis(scenario_runner, values, time, period=period, neglected=neglected)
         _ = analysis.r0  # it is computed lazily, and may fail
         analysis.validate()
     except CompartcError as failure:
@@ -143,17 +144,17 @@ def _describe_analysis(page: Page, analysis: ModelAnalysis, is_full: bool) -> It
     Only with `is_full` are the bifurcation and the global results among them.
     """
     writer = AnalysisWriter(page, analysis)
-    reproduction(writer)
+    describe_r0(writer)
     sections: dict[str, Callable[[AnalysisWriter], None]] = {
-        "Equilibria and their stability": equilibria,
-        "Elasticities": elasticities,
+        "Equilibria and their stability": describe_equilibria,
+        "Elasticities": describe_elasticities,
     }
     if is_full:
-        sections["The bifurcation"] = bifurcation
-        if analysis.has(Part.PROOFS):
-            sections["Global results"] = proofs
+        sections["The bifurcation"] = describe_bifurcation
+        if analysis.has(AnalysisPart.PROOFS):
+            sections["Global results"] = describe_proofs
     if outbreak := passages.outbreak(analysis):
-        sections["An outbreak"] = lambda _: writer.tell(outbreak)
+        sections["An outbreak"] = lambda _: writer.add_passage(outbreak)
     for title, write in sections.items():
         page.heading(title)
         try:

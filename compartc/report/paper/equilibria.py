@@ -1,17 +1,17 @@
 """The sections on equilibria, and on their local and global stability."""
 
 from compartc.analysis.equilibrium import EquilibriumAnalysis
-from compartc.analysis.model_analysis import Part
+from compartc.analysis.model_analysis import AnalysisPart
 from compartc.language import expressions as ex
 from compartc.report import passages
-from compartc.report.paper.theory import LARGEST_MATRIX, MOST_LISTED, AnalysisWriter
+from compartc.report.paper.analysis_writer import LARGEST_MATRIX, MOST_LISTED, AnalysisWriter
 
 
-def proofs(writer: AnalysisWriter) -> None:
+def describe_proofs(writer: AnalysisWriter) -> None:
     """Add a subsection for each global result."""
     for title, passage in passages.proofs(writer.analysis, not writer.has_formulas):
         writer.page.heading(title, 2)
-        writer.tell(passage)
+        writer.add_passage(passage)
 
 
 def _stability(writer: AnalysisWriter, point: EquilibriumAnalysis, subject: str) -> None:
@@ -19,9 +19,9 @@ def _stability(writer: AnalysisWriter, point: EquilibriumAnalysis, subject: str)
     page = writer.page
     verdict = "stable" if point.is_stable else "unstable"
     if point.is_stable is None:
-        page.say(passages.no_verdict(writer.analysis))
+        page.say(passages.why_no_stability(writer.analysis))
         return
-    if not writer.analysis.has(Part.EIGENVALUES):
+    if not writer.analysis.has(AnalysisPart.EIGENVALUES):
         page.say(
             f"{subject} is {verdict} to infection, since ",
             writer.r0,
@@ -52,20 +52,20 @@ def _stability(writer: AnalysisWriter, point: EquilibriumAnalysis, subject: str)
         neutral = f" A further {point.spectrum.n_neutral} at {int(is_discrete)} only shift a conserved total."
         parts.append(neutral.replace("1 at 0 only shift", "one at 0 only shifts"))
     page.say(*parts)
-    writer.tell(passages.delays_and_jumps(point))
+    writer.add_passage(passages.delays_and_jumps(point))
 
 
-def equilibria(writer: AnalysisWriter) -> None:
+def describe_equilibria(writer: AnalysisWriter) -> None:
     """Add the disease-free state's stability, the bounds on totals, and each endemic equilibrium."""
     page, analysis = writer.page, writer.analysis
     dfe = EquilibriumAnalysis(analysis, writer.formulas)
     _stability(writer, dfe, f"The {passages.disease_free_name(writer.analysis)}")
-    if not analysis.has(Part.ENDEMIC):
+    if not analysis.has(AnalysisPart.ENDEMIC):
         return
     has_jacobian = dfe.is_stable is not None and dfe.has_jacobian
     if writer.has_formulas and len(dfe.values) <= LARGEST_MATRIX and has_jacobian:
         page.say("Over ", page.names(list(dfe.values)), ", that Jacobian is")
-        writer.matrices({"J": dfe.jacobian})
+        writer.add_matrices({"J": dfe.jacobian})
     for bound in writer.formulas.bounds if writer.has_formulas else ():
         total = page.math(ex.add(list(map(ex.Name, bound.compartments))))
         page.say(
@@ -94,6 +94,6 @@ def equilibria(writer: AnalysisWriter) -> None:
         page.heading(
             "The endemic equilibrium" if len(analysis.endemic) == 1 else f"Endemic equilibrium {k}", 2
         )
-        writer.state(point, page.markup.sign("*", is_prefix=True))
+        writer.add_state(point, page.markup.sign("*", is_prefix=True))
         _stability(writer, point, "It")
-        writer.tell(passages.invasion(analysis, state))
+        writer.add_passage(passages.invasion_numbers(analysis, state))

@@ -2,14 +2,14 @@
 
 from compartc.analysis.equilibrium import EquilibriumAnalysis
 from compartc.analysis.exact.factored import length
-from compartc.analysis.model_analysis import Part
+from compartc.analysis.model_analysis import AnalysisPart
 from compartc.model.timeline import as_timed
 from compartc.report import passages
+from compartc.report.paper.analysis_writer import LARGEST_MATRIX, MOST_LISTED, AnalysisWriter
 from compartc.report.paper.page import LONGEST_PRINTED
-from compartc.report.paper.theory import LARGEST_MATRIX, MOST_LISTED, AnalysisWriter
 
 
-def reproduction(writer: AnalysisWriter) -> None:
+def describe_r0(writer: AnalysisWriter) -> None:
     """Add the derivation of R0: the disease-free state, the matrices F, V and K, and the formula."""
     page, analysis = writer.page, writer.analysis
     markup, typeset, graph = page.markup, page.typeset, analysis.graph
@@ -26,8 +26,8 @@ def reproduction(writer: AnalysisWriter) -> None:
     is_at_rest = analysis.numerics.is_dfe_at_rest
     page.say("Without infection, the model rests at" if is_at_rest else "The derivation starts from")
     dfe = EquilibriumAnalysis(analysis, writer.formulas)
-    writer.state(dfe, markup.digits("0"))
-    writer.tell(passages.populations(writer.formulas, list(dfe.formulas.values.values())))
+    writer.add_state(dfe, markup.digits("0"))
+    writer.add_passage(passages.population_symbols(writer.formulas, list(dfe.formulas.values.values())))
     if not analysis.has_r0:
         _cautions(writer)
         return
@@ -47,7 +47,7 @@ def reproduction(writer: AnalysisWriter) -> None:
     inverse = markup.row(
         markup.bold("F"), markup.gap(), markup.scripts(markup.bold("V"), above=typeset.number(-1))
     )
-    if analysis.has(Part.NEXT_GENERATION) and len(analysis.infection.infected) <= LARGEST_MATRIX:
+    if analysis.has(AnalysisPart.NEXT_GENERATION) and len(analysis.infection.infected) <= LARGEST_MATRIX:
         order = page.names(analysis.infection.infected)
         page.say(
             "Linearised at that state, over ",
@@ -55,14 +55,14 @@ def reproduction(writer: AnalysisWriter) -> None:
             ", the new infections and the net outflow by transfers are",
         )
         matrices = writer.formulas.next_generation_matrices
-        writer.matrices({"F": matrices["F"], "V": matrices["V"]})
+        writer.add_matrices({"F": matrices["F"], "V": matrices["V"]})
         page.heading("The next-generation matrix", 2)
         page.say(
             "An entry of ",
             page.math(markup.bold("K"), markup.sign("="), inverse),
             " is the number of new cases of one kind that a case of another causes:",
         )
-        writer.matrices({"K": matrices["K"]})
+        writer.add_matrices({"K": matrices["K"]})
         page.say("Its spectral radius is the basic reproduction number:")
     else:
         count = len(analysis.numerics.infected)
@@ -82,7 +82,7 @@ def reproduction(writer: AnalysisWriter) -> None:
         lambda short: (x for x in formulas if length(short(x)) <= LONGEST_PRINTED),
     )
     page.equations([(typeset.name("R0"), formula and writer.short(formula), analysis.r0)])
-    writer.where(names)
+    writer.add_definitions(names)
     if formula and analysis.formulas.proviso:
         page.say("This formula holds only ", page.message(analysis.formulas.proviso), ".")
     _cautions(writer)
@@ -95,7 +95,7 @@ def reproduction(writer: AnalysisWriter) -> None:
         )
     if len(analysis.strains) > 1:
         page.heading("Each infection by itself", 2)
-        writer.tell(passages.strains(analysis))
+        writer.add_passage(passages.strains(analysis))
     _seasons(writer)
 
 
@@ -107,9 +107,9 @@ def _cautions(writer: AnalysisWriter) -> None:
 def _seasons(writer: AnalysisWriter) -> None:
     """Add the periodic R0, with its elasticities and critical values, if the model is periodic."""
     page = writer.page
-    if passage := passages.periodic(writer.analysis):
+    if passage := passages.periodic_r0(writer.analysis):
         page.heading("The periodic threshold", 2)
-        writer.tell(passage)
+        writer.add_passage(passage)
     if threshold := writer.analysis.periodic:
         page.say(
             "It is that of Bacaër and Guernaoui (2006) and Wang and Zhao (2008), on the periodic "

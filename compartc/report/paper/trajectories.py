@@ -82,7 +82,7 @@ class ScenarioRuns:
         self._runs: list[_ScenarioRun] = []
         self.notes: list[SafeString] = []
         pool = hosts(analysis.graph, analysis.infection) if analysis else []
-        self.infected = self._compartments_of(analysis.numerics.cases if analysis else [])
+        self.infected = self._compartments_of(analysis.numerics.case_compartments if analysis else [])
         self._susceptible = self._compartments_of(
             [x for x in pool if analysis and x in analysis.infection.susceptible]
         )
@@ -209,7 +209,8 @@ class ScenarioRuns:
 
     def _changes(self, scenario: str | None) -> SafeString:
         """Return the values that a scenario sets, apart from those that the user's settings override."""
-        page, settings = self._page, self._graph.scenarios.get(scenario or "", ())
+        page = self._page
+        settings = self._graph.scenarios.get(scenario or "", ())
         _, values = self._stack.resolve(scenario)
         if scenario and defaults_read(values):
             settings = acting_on(self._graph, scenario, values)

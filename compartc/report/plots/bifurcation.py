@@ -29,7 +29,7 @@ def plot_diagram(analysis: ModelAnalysis, ax: Axes | None) -> Axes:
     ax = ax or _axes(style.new_figure())
     diagram = analysis.diagram
     name = diagram.parameter
-    infected = analysis.numerics.mask_of(analysis.numerics.cases)
+    infected = analysis.numerics.mask_of(analysis.numerics.case_compartments)
     if analysis.is_dfe_stable is not None:
         _draw_curve(
             ax, [(x, 0.0, is_stable) for x, is_stable in diagram.disease_free if is_stable is not None]
@@ -89,7 +89,7 @@ def plot_diagram(analysis: ModelAnalysis, ax: Axes | None) -> Axes:
     ax.set_xlim(*diagram.span)
     description = analysis.graph.parameters[name].description
     ax.set_xlabel(style.escape(f"{name} ({description})" if description else name))
-    total = " + ".join(analysis.numerics.cases)
+    total = " + ".join(analysis.numerics.case_compartments)
     ylabel = total if len(total) < 30 else "infected"
     if not cycles:
         ylabel += " at equilibrium"

@@ -13,7 +13,7 @@ from compartc.analysis.equilibrium import EquilibriumAnalysis
 from compartc.analysis.exact.disease_free import EquilibriumFormulas
 from compartc.analysis.exact.factored import length, polynomial_in
 from compartc.analysis.formulas import LabelledMatrix
-from compartc.analysis.model_analysis import ModelAnalysis, Part
+from compartc.analysis.model_analysis import AnalysisPart, ModelAnalysis
 from compartc.analysis.numeric.routh_hurwitz import EIGENVALUE, CharacteristicFactor
 from compartc.analysis.sensitivity import critical_value_label
 from compartc.diagnostics import Diagnostic, printable
@@ -51,10 +51,10 @@ class AnalysisView(Prose):
         self.in_totals = bool(self.outline.axes) and not strata
         sensitivity = analysis.sensitivity
         self.critical_values = (
-            sensitivity.chief_critical_values if self.in_totals else sensitivity.critical_values
+            sensitivity.unstratified_critical_values if self.in_totals else sensitivity.critical_values
         )
         # The last polynomial shown for an equilibrium, which is not to be repeated.
-        self.polynomial: ex.Expr | None = None
+        self.last_polynomial: ex.Expr | None = None
 
     def show(self, scenario: str | None) -> None:
         """Print the findings in brief, and then each section."""
@@ -64,34 +64,36 @@ class AnalysisView(Prose):
             title += f" (scenario {scenario})"
         self.console.print(printable(title), style="bold")
         self.say(headlines(analysis))
-        self.equations()
+        self.show_equations()
         dfe = EquilibriumAnalysis(analysis, self.formulas)
-        self.disease_free(dfe)
-        self.reproduction()
-        self.seasons()
+        self.show_disease_free(dfe)
+        self.show_reproduction()
+        self.show_seasons()
         if len(analysis.strains) > 1:
             self.section("Each infection by itself", passages.strains(analysis))
-        self.disease_free_stability(dfe)
-        if analysis.has(Part.ENDEMIC):
-            self.endemic([EquilibriumAnalysis(analysis, self.formulas, state) for state in analysis.endemic])
-        if analysis.has(Part.BIFURCATION):
-            self.bifurcation()
-            self.say([*passages.branch(analysis), *passages.searched(analysis)])
-        if analysis.has(Part.PROOFS):
+        self.show_disease_free_stability(dfe)
+        if analysis.has(AnalysisPart.ENDEMIC):
+            self.show_endemic(
+                [EquilibriumAnalysis(analysis, self.formulas, state) for state in analysis.endemic]
+            )
+        if analysis.has(AnalysisPart.BIFURCATION):
+            self.show_bifurcation()
+            self.say([*passages.special_points(analysis), *passages.searched_range(analysis)])
+        if analysis.has(AnalysisPart.PROOFS):
             for heading, passage in passages.proofs(analysis, is_brief=self.in_totals):
                 self.section(heading, passage)
         self.section("An outbreak", passages.outbreak(analysis))
-        self.parameters()
+        self.show_parameters()
         if analysis.withheld:
             self.heading("Withheld")
-            self.cautions(analysis.withheld)
+            self.show_cautions(analysis.withheld)
         if notes := assumptions(analysis):
             self.heading("Assumptions")
             for note in notes:
                 self.line("- ", note)
         self.console.print()
 
-    def cautions(self, warnings: list[Diagnostic]) -> None:
+    def show_cautions(self, warnings: list[Diagnostic]) -> None:
         """Print warnings briefly.
 
         They follow in full on standard error, which this page's reader may not see.
@@ -99,10 +101,12 @@ class AnalysisView(Prose):
         for warning in warnings:
             self.line("Caution: ", f"{warning.message} ({warning.code})", "yellow")
 
-    def equations(self) -> None:
+    def show_equations(self) -> None:
         """Print the equations, or the flows of a model with strata, and the lets that they read."""
         graph = (
-            self.analysis.numerics.runner.program.graph if self.in_totals else self.analysis.numerics.as_typed
+            self.analysis.numerics.runner.program.graph
+            if self.in_totals
+            else self.analysis.numerics.graph_as_typed
         )
         steps = f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""
         self.heading(("Flows" if graph.axes else "Equations") + steps)
@@ -119,9 +123,9 @@ class AnalysisView(Prose):
         lets = [(show(let.reference), let.value) for name, let in graph.lets.items() if name in read]
         self.where(lets[:MOST_ENTRIES])
 
-    def seasons(self) -> None:
+    def show_seasons(self) -> None:
         """Print the periodic R0, with its elasticities and critical values, if the model is periodic."""
-        self.section("The periodic R0", passages.periodic(self.analysis))
+        self.section("The periodic R0", passages.periodic_r0(self.analysis))
         if periodic := self.analysis.periodic:
             table = new_table("", "elasticity", "it is 1 at", text_columns=(0,))
             for name, (elasticity, critical) in sorted(
@@ -137,7 +141,7 @@ class AnalysisView(Prose):
                 table.add_row(Text(name), strength, lacking if critical is None else f"{critical:.6g}")
             self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
 
-    def critical_value(self, name: str) -> str:
+    def critical_value_cell(self, name: str) -> str:
         """Return the table's cell for the value of a parameter at which R0 is 1."""
         if name not in self.critical_values:
             return "not sought"
@@ -148,13 +152,13 @@ class AnalysisView(Prose):
             "*" if self.analysis.sensitivity.is_out_of_range(name, critical) else ""
         )
 
-    def parameters(self) -> None:
+    def show_parameters(self) -> None:
         """Print the table of parameters, by falling size of the elasticity of R0."""
         analysis, sensitivity = self.analysis, self.analysis.sensitivity
         if not self.graph.parameters or not analysis.has_r0:
             return
         self.heading("Parameters")
-        has_critical = analysis.has(Part.CRITICAL_VALUES)
+        has_critical = analysis.has(AnalysisPart.CRITICAL_VALUES)
         titles = ("", "value", "elasticity of R0", "R0 = 1 at" if has_critical else "", "")
         table = new_table(*titles, text_columns=(0, 4))
         declared = analysis.numerics.runner.program.graph.parameters
@@ -166,29 +170,33 @@ class AnalysisView(Prose):
                 critical = ""
             else:
                 value = format_number(analysis.frozen.parameters[name])
-                critical = self.critical_value(name) if has_critical else ""
+                critical = self.critical_value_cell(name) if has_critical else ""
             description = Text(printable(declared[name].description if name in declared else ""), style="dim")
             table.add_row(Text(name), value, _elasticity_text(elasticity), critical, description)
         self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
         if any(sensitivity.is_out_of_range(name, value) for name, value in self.critical_values.items()):
             self.line("", "* outside the declared range")
 
-    def amounts(self, point: EquilibriumAnalysis) -> None:
+    def show_amounts(self, point: EquilibriumAnalysis) -> None:
         """Print an equilibrium's values, without formulas."""
         for name, value in (point.totals if self.in_totals else point.values).items():
             self.line(
                 f"total {name} = " if name in self.outline.arrays else f"{name} = ", format_number(value)
             )
 
-    def state(self, point: EquilibriumAnalysis) -> None:
+    def show_state(self, point: EquilibriumAnalysis) -> None:
         """Print an equilibrium's values, with their formulas where those are short."""
-        if self.in_totals or not self.analysis.has(Part.FORMULAS):
-            self.amounts(point)
+        if self.in_totals or not self.analysis.has(AnalysisPart.FORMULAS):
+            self.show_amounts(point)
             return
         formulas, values = point.formulas, point.values
         if force := point.force_of_infection:
-            self.say(passages.force(force, list(self.short.taken), force.polynomial == self.polynomial))
-            self.polynomial = force.polynomial
+            self.say(
+                passages.force_of_infection(
+                    force, list(self.short.taken), force.polynomial == self.last_polynomial
+                )
+            )
+            self.last_polynomial = force.polynomial
             formulas = EquilibriumFormulas(force.formulas)
             values = {name: x for name, x in force.values.items() if name != force.variable} | values
         shown = [
@@ -198,11 +206,11 @@ class AnalysisView(Prose):
         if formulas.root and formulas.polynomial:
             stated = (
                 "the same polynomial"
-                if formulas.polynomial == self.polynomial
+                if formulas.polynomial == self.last_polynomial
                 else self.text(formulas.polynomial)
             )
             self.line(f"{formulas.root} = ", f"{format_number(values[formulas.root])}, a root of {stated}")
-            self.polynomial = formulas.polynomial
+            self.last_polynomial = formulas.polynomial
         empty = [
             name for name in values if not values[name] and formulas.values.get(name, ex.ZERO) == ex.ZERO
         ]
@@ -217,11 +225,11 @@ class AnalysisView(Prose):
             self.line("", " = ".join([*empty[:MOST_ENTRIES], "0"]))
         self.where(names)
 
-    def disease_free(self, dfe: EquilibriumAnalysis) -> None:
+    def show_disease_free(self, dfe: EquilibriumAnalysis) -> None:
         """Print the disease-free state, and the long-run bounds on totals of compartments."""
         self.heading(passages.disease_free_name(self.analysis).capitalize())
-        self.state(dfe)
-        self.say(passages.populations(self.formulas, list(dfe.formulas.values.values())))
+        self.show_state(dfe)
+        self.say(passages.population_symbols(self.formulas, list(dfe.formulas.values.values())))
         for bound in self.formulas.bounds:
             limit = format_number(bound.value)
             if not ex.is_literal(bound.formula):
@@ -229,7 +237,7 @@ class AnalysisView(Prose):
             frozen = passages.with_time_frozen(self.analysis)
             self.line("", f"{' + '.join(bound.compartments)} ends up at most {limit}{frozen}")
 
-    def matrix(self, symbol: str, matrix: LabelledMatrix, with_formulas: bool = True) -> None:
+    def show_matrix(self, symbol: str, matrix: LabelledMatrix, with_formulas: bool = True) -> None:
         """Print a matrix as a grid of numbers, or with formulas as a line for each entry that is not zero."""
         formulas = matrix.formulas if with_formulas else None
         count = len(matrix.names)
@@ -248,13 +256,13 @@ class AnalysisView(Prose):
                 table.add_row(Text(name), *(f"{value:.4g}" for value in row))
             self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
 
-    def reproduction(self) -> None:
+    def show_reproduction(self) -> None:
         """Print R0 with its formula and its parts, and the matrices F, V and K."""
         analysis = self.analysis
         formula, parts = self.formulas.r0_formula, self.formulas.r0_parts
         self.heading(f"R0 = {format_number(analysis.r0)}" if analysis.has_r0 else "R0 is withheld")
-        self.cautions(analysis.r0_warnings)
-        if not analysis.has(Part.NEXT_GENERATION):
+        self.show_cautions(analysis.r0_warnings)
+        if not analysis.has(AnalysisPart.NEXT_GENERATION):
             self.line("New infections: ", ", ".join(analysis.new_infections))
             return
         if not analysis.has_r0:
@@ -282,26 +290,23 @@ class AnalysisView(Prose):
         matrices = self.formulas.next_generation_matrices
         names = self.short.introduce(_entries(matrices.values()))
         for symbol, matrix in matrices.items():
-            self.matrix(symbol, matrix)
+            self.show_matrix(symbol, matrix)
         self.where(names)
 
-    def disease_free_stability(self, dfe: EquilibriumAnalysis) -> None:
+    def show_disease_free_stability(self, dfe: EquilibriumAnalysis) -> None:
         """Print whether the disease-free state is stable, and why."""
         if dfe.is_stable is None:
-            self.heading(passages.no_verdict(self.analysis).removesuffix("."))
+            self.heading(passages.why_no_stability(self.analysis).removesuffix("."))
             return
         name = passages.disease_free_name(self.analysis)
         self.heading(f"The {name} is {'stable' if dfe.is_stable else 'unstable'}")
-        if self.analysis.has(Part.EIGENVALUES):
-            self.stability(dfe, with_formulas=True)
+        if self.analysis.has(AnalysisPart.EIGENVALUES):
+            self.show_stability(dfe, with_formulas=True)
         else:
             self.line("", f"A few cases {'die out' if dfe.is_stable else 'do not die out'}.")
 
-    def stability(self, point: EquilibriumAnalysis, with_formulas: bool) -> None:
-        """Print an equilibrium's eigenvalues, Jacobian and characteristic polynomial.
-
-        The polynomial's factors come with their Routh–Hurwitz conditions, or Jury's in discrete time.
-        """
+    def show_stability(self, point: EquilibriumAnalysis, with_formulas: bool) -> None:
+        """Print an equilibrium's eigenvalues, and any Jacobian and characteristic polynomial."""
         is_discrete = self.graph.clock.discrete
         kind = point.spectrum.kind
         shown = [
@@ -318,12 +323,19 @@ class AnalysisView(Prose):
             cause = "a conserved total or a fixed stay" if kind == "delayed" else "a conserved total"
             self.line("", f"Left out: {neutral} at {int(is_discrete)}, from {cause}.")
         self.say(passages.delays_and_jumps(point))
-        if self.in_totals or kind:
-            return
+        if point.has_jacobian and not self.in_totals:
+            self.show_jacobian(point, with_formulas)
+
+    def show_jacobian(self, point: EquilibriumAnalysis, with_formulas: bool) -> None:
+        """Print the Jacobian and the factors of its characteristic polynomial.
+
+        Each factor comes with its Routh–Hurwitz conditions, or Jury's in discrete time.
+        """
+        is_discrete = self.graph.clock.discrete
         factors = point.characteristic_factors
         coefficients = [f for factor in factors for f in factor.formulas or [] if length(f) <= LONGEST_SHOWN]
         names = self.short.introduce([*_entries([point.jacobian]), *coefficients]) if with_formulas else []
-        self.matrix("J", point.jacobian, with_formulas)
+        self.show_matrix("J", point.jacobian, with_formulas)
         taken = {name.rstrip("0123456789") for name in self.short.taken if name[-1].isdigit()}
         letters = itertools.cycle([x for x in "abcdefgijmnopqrstuvwxyz" if x not in taken] or ["coefficient"])
         named = [(factor, next(letters) if len(factor.coefficients) > 1 else "") for factor in factors]
@@ -365,7 +377,7 @@ class AnalysisView(Prose):
             polynomial = CharacteristicFactor(rounded, formulas, []).polynomial()
         return show(polynomial) if polynomial == EIGENVALUE else f"({self.text(polynomial)})"
 
-    def endemic(self, points: list[EquilibriumAnalysis]) -> None:
+    def show_endemic(self, points: list[EquilibriumAnalysis]) -> None:
         """Print each endemic equilibrium, with its stability and the infections that could invade it."""
         is_complete = self.analysis.is_endemic_complete
         frozen = f", with time frozen at t = {self.analysis.frozen.time:g}" if self.analysis.periodic else ""
@@ -378,11 +390,11 @@ class AnalysisView(Prose):
         self.line("", proved if is_complete else "This list is not proved complete: there may be others.")
         for k, point in enumerate(points, 1):
             self.heading(f"Endemic equilibrium {k} is {'stable' if point.is_stable else 'unstable'}")
-            self.state(point)
-            self.stability(point, with_formulas=False)
-            self.say(passages.invasion(self.analysis, point.state))
+            self.show_state(point)
+            self.show_stability(point, with_formulas=False)
+            self.say(passages.invasion_numbers(self.analysis, point.state))
 
-    def bifurcation(self) -> None:
+    def show_bifurcation(self) -> None:
         """Print the direction of the bifurcation at R0 = 1, or why none is given."""
         analysis, bifurcation = self.analysis, self.analysis.bifurcation
         normal_form, name = bifurcation.normal_form, bifurcation.parameter
@@ -404,7 +416,8 @@ class AnalysisView(Prose):
             "Coefficients of Castillo-Chavez and Song: ",
             f"a = {format_number(normal_form.a)}, b = {format_number(normal_form.b)}",
         )
-        self.say([] if self.in_totals else passages.direction(analysis, bifurcation))
+        if not self.in_totals:
+            self.say(passages.bifurcation_direction(analysis, bifurcation))
         self.say(passages.negative_branch(bifurcation))
         if normal_form.direction == "backward" and not normal_form.negative:
             self.line(

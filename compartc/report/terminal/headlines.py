@@ -1,19 +1,19 @@
 """The findings of an analysis, in a few lines."""
 
 from compartc.analysis.exact.statements import Passage, Sentence
-from compartc.analysis.model_analysis import ModelAnalysis, Part
+from compartc.analysis.model_analysis import AnalysisPart, ModelAnalysis
 from compartc.analysis.numeric.stability import spectrum
 from compartc.language import expressions as ex
 from compartc.model.switching_conditions import thresholds_of
 from compartc.report.passages import (
     MOST_LISTED,
-    branch,
     disease_free_name,
     equality,
+    first_few,
     negative_branch,
-    no_verdict,
-    periodic,
-    some_of,
+    periodic_r0,
+    special_points,
+    why_no_stability,
 )
 
 
@@ -24,13 +24,13 @@ def headlines(analysis: ModelAnalysis) -> Passage:
     codes = ", ".join(dict.fromkeys(warning.code for warning in analysis.r0_warnings))
     r0: Sentence = equality(ex.R0, analysis.r0) if analysis.has_r0 else (ex.R0, " is withheld")
     caution = f"; see the caution below ({codes})" if codes else ""
-    passage: Passage = [(*r0, frozen, caution, "."), *periodic(analysis)]
-    if not analysis.has(Part.ENDEMIC):
+    passage: Passage = [(*r0, frozen, caution, "."), *periodic_r0(analysis)]
+    if not analysis.has(AnalysisPart.ENDEMIC):
         return passage
     if len(analysis.strains) > 1:
         sentence: Sentence = ("Each infection by itself: ",)
         for k, strain in enumerate(analysis.strains[:4]):
-            sentence += ("; " if k else "", strain.r0, " for ", *some_of(strain.infected))
+            sentence += ("; " if k else "", strain.r0, " for ", *first_few(strain.infected))
         passage.append((*sentence, "; …." if len(analysis.strains) > 4 else "."))
     if analysis.periodic:
         return passage
@@ -52,7 +52,7 @@ def headlines(analysis: ModelAnalysis) -> Passage:
                 f" is {normal_form.direction}.",
             )
         )
-    return passage + negative_branch(analysis.bifurcation) + branch(analysis)[:4]
+    return passage + negative_branch(analysis.bifurcation) + special_points(analysis)[:4]
 
 
 def _stability(is_stable: bool, is_proved: bool) -> str:
@@ -65,7 +65,7 @@ def _disease_free(analysis: ModelAnalysis, proviso: str) -> str:
     """Return the sentence on the disease-free state's stability."""
     is_proved = analysis.proofs.disease_free.verdict == "proved"
     if analysis.is_dfe_stable is None:
-        return no_verdict(analysis)
+        return why_no_stability(analysis)
     return f"The {disease_free_name(analysis)} is {_stability(analysis.is_dfe_stable, is_proved)}{proviso}."
 
 

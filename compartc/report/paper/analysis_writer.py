@@ -9,7 +9,7 @@ from compartc.analysis.exact.disease_free import EquilibriumFormulas
 from compartc.analysis.exact.factored import length
 from compartc.analysis.exact.statements import Display, Passage, starred
 from compartc.analysis.formulas import LabelledMatrix
-from compartc.analysis.model_analysis import ModelAnalysis, Part
+from compartc.analysis.model_analysis import AnalysisPart, ModelAnalysis
 from compartc.language import expressions as ex
 from compartc.report import passages
 from compartc.report.abbreviations import Abbreviations, Shortener
@@ -37,15 +37,15 @@ class AnalysisWriter:
         self._outline = analysis.numerics.runner.outline
         self.r0 = page.name("R0")
         # With strata, formulas for each would fill pages.
-        self.has_formulas = analysis.has(Part.FORMULAS) and not self._outline.axes
+        self.has_formulas = analysis.has(AnalysisPart.FORMULAS) and not self._outline.axes
 
-    def where(self, names: list[tuple[str, ex.Expr]]) -> None:
+    def add_definitions(self, names: list[tuple[str, ex.Expr]]) -> None:
         """Add the definitions of new abbreviations, if there are any."""
         if names:
             self.page.say("where")
             self.page.equations((self.page.typeset.name(name), formula, None) for name, formula in names)
 
-    def tell(self, passage: Passage) -> None:
+    def add_passage(self, passage: Passage) -> None:
         """Add a passage with its formulas abbreviated, and then define the new abbreviations."""
 
         def printed(short: Shortener) -> Iterator[ex.Expr]:
@@ -57,9 +57,9 @@ class AnalysisWriter:
 
         names = self.short.introduce(passages.formulas_in(passage, 3 * LONGEST_PRINTED), printed)
         self.page.tell(passage, self.short)
-        self.where(names)
+        self.add_definitions(names)
 
-    def state(self, point: EquilibriumAnalysis, mark: str) -> None:
+    def add_state(self, point: EquilibriumAnalysis, mark: str) -> None:
         """Add an equilibrium's values, with their formulas where those are short.
 
         `mark` is the markup of the superscript on each compartment, such as a star.
@@ -67,13 +67,19 @@ class AnalysisWriter:
         page, values = self.page, point.totals
         solved = point.formulas if self.has_formulas else EquilibriumFormulas({})
         if self.has_formulas and (force := point.force_of_infection):
-            self.tell(passages.force(force, list(self.short.taken), force.polynomial == self._polynomial))
+            self.add_passage(
+                passages.force_of_infection(
+                    force, list(self.short.taken), force.polynomial == self._polynomial
+                )
+            )
             self._polynomial = force.polynomial
             solved = EquilibriumFormulas(force.formulas)
             values = {name: x for name, x in force.values.items() if name != force.variable} | values
             page.say("The equilibrium is")
         elif solved.root and solved.polynomial and length(solved.polynomial) <= LONGEST_PRINTED:
-            self.tell([(starred(solved.root), " is a root of"), Display(ex.ZERO, "=", solved.polynomial)])
+            self.add_passage(
+                [(starred(solved.root), " is a root of"), Display(ex.ZERO, "=", solved.polynomial)]
+            )
         formulas = {x: f for x, f in solved.values.items() if length(f) <= LONGEST_PRINTED / 3}
         names = self.short.introduce(formulas[x] for x, value in values.items() if value and x in formulas)
         page.typeset.marks = dict.fromkeys(values, mark)
@@ -93,10 +99,10 @@ class AnalysisWriter:
                 else (page.markup.word("all others"), None, 0.0)
             )
         page.equations(rows)
-        self.where(names)
+        self.add_definitions(names)
         page.typeset.marks = {}
 
-    def matrices(self, matrices: dict[str, LabelledMatrix]) -> None:
+    def add_matrices(self, matrices: dict[str, LabelledMatrix]) -> None:
         """Add each matrix under its symbol, with formulas as entries if they fit, or else numbers."""
         page = self.page
         formulas = {
@@ -119,7 +125,7 @@ class AnalysisWriter:
                 cells = [[page.typeset.number(value, 4) for value in row] for row in matrix.values.tolist()]
             body = page.markup.matrix(cells) if len(cells) > 1 else cells[0][0]
             page.equations([(page.markup.bold(symbol), body, None)])
-        self.where(names)
+        self.add_definitions(names)
 
     def assumptions(self) -> Iterable[SafeString]:
         """Yield what the analysis assumes, and what it left unfinished."""
