@@ -1,6 +1,7 @@
 """A model with its parameters set and its time frozen: what the analysis works on."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from compartc.model.evaluate import Point
@@ -18,7 +19,6 @@ class FrozenModel:
         changed: The parameters that events have set by `time`, with their values.
         settings: All the parameters that no longer follow their defaults.
         parameters: The value of every parameter at `time`.
-        initial: The initial value of each compartment.
         point: Evaluates a formula in the parameters and the time.
     """
 
@@ -38,13 +38,18 @@ class FrozenModel:
         settings = {name: value for name, value in {**given, **held}.items() if name in graph.parameters}
         self.changed = changes_until(graph, settings, time)
         start = Point(graph, graph.clock.start, settings)
-        self.initial = {
-            name: start.of_name(name, item.initial, given.get(name))
-            for name, item in graph.compartments.items()
-        }
+        self._at_start = start
         self.settings = settings | self.changed | dict(held)
         self.point = Point(graph, time, self.settings) if self.changed or time != graph.clock.start else start
         self.parameters = {name: self.point.values[name] for name in graph.parameters}
+
+    @cached_property
+    def initial(self) -> dict[str, Any]:
+        """Return the initial value of each compartment. A search along R0's formula never needs them."""
+        return {
+            name: self._at_start.of_name(name, item.initial, self.given.get(name))
+            for name, item in self.graph.compartments.items()
+        }
 
     def with_held_parameters(self, values: Mapping[str, Any]) -> "FrozenModel":
         """Return the same model, with these values in place of the parameters that were held."""
