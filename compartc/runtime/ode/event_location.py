@@ -195,7 +195,7 @@ def count_flip(run: OdeRun) -> None:
     elif locator.flips[k] > 10.0:
         # Where a run leaves a threshold along its tangent, the error of a long step's dense output can put it
         # back across. True chatter goes on however short the steps.
-        run.h = max(0.1 * run.h, 1000.0 * slack(run.t))
+        run.h = max(1e-3 * run.h, 1000.0 * slack(run.t))
 
 
 @inner
