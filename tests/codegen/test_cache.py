@@ -11,7 +11,7 @@ from support import failure_of, python
 import compartc
 from compartc import resources
 from compartc.codegen import cache as store
-from compartc.runtime.jit.sealing import sealed
+from compartc.runtime.jit.checksums import with_checksums
 
 SPEC = 'time 0 to 1\ncompartments X\ninput x = read("x.csv", "x")\n-> X : x'
 IMPORTS = """
@@ -103,7 +103,7 @@ def test_damaged_machine_code_is_never_loaded(tmp_path, monkeypatch, damage):
     tiny = __import__("tiny")
 
     def use():
-        twice, thrice = (sealed(numba.njit(cache=True)(x)) for x in (tiny.twice, tiny.thrice))
+        twice, thrice = (with_checksums(numba.njit(cache=True)(x)) for x in (tiny.twice, tiny.thrice))
         assert (twice(7), twice(0.25), thrice(7)) == (14, 0.5, 21)
         return twice.stats.cache_hits.total() + thrice.stats.cache_hits.total()
 

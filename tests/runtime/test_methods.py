@@ -49,7 +49,7 @@ def test_order_of_convergence(method, orders):
         run.h, run.longest_step, run.stop, run.method = h, h, 0.5 + h, method or EXPLICIT
         with np.errstate(all="ignore"):
             if method:
-                assert compiled_steps.step_alone(run)
+                assert compiled_steps.take_step(run)
             else:
                 run.order = 7
                 taylor.enter_lane(run)

@@ -19,8 +19,8 @@ import numpy as np
 
 from compartc.runtime.core.memory import LANES, Doubles, fields_of
 
-Marked = TypeVar("Marked", bound=Callable[..., Any])
-Kind = TypeVar("Kind")
+Function = TypeVar("Function", bound=Callable[..., Any])
+Struct = TypeVar("Struct")
 Pack = Any
 
 IS_COMPILED = False
@@ -28,14 +28,14 @@ IS_COMPILED = False
 DEFAULT_THREADS = 1
 
 
-def inner(function: Marked) -> Marked:
+def inner(function: Function) -> Function:
     return function
 
 
 fused = looping = fast = summing = shared = inner
 
 
-def entry(function: Marked) -> Marked:
+def entry(function: Function) -> Function:
     """Silence NumPy's warnings: values that are not finite are reported afterwards, with their cause."""
     return np.errstate(all="ignore")(function)
 
@@ -50,7 +50,7 @@ def method_pointer(function: Any) -> Any:
     return function
 
 
-def new_struct(kind: type[Kind], **fields: Any) -> Kind:
+def new_struct(kind: type[Struct], **fields: Any) -> Struct:
     """Return a struct of this class. The fields that are not given are 0.
 
     A field that is annotated `Any` points to another struct, and `list[Any]` to several. They may be 0.
@@ -61,7 +61,7 @@ def new_struct(kind: type[Kind], **fields: Any) -> Kind:
     return struct
 
 
-def new_runs(kind: type[Kind], count: int) -> list[Kind]:
+def new_runs(kind: type[Struct], count: int) -> list[Struct]:
     """Return `count` runs of this class, with all fields 0 but their handles."""
     runs = [new_struct(kind) for _ in range(count)]
     for run in runs:
@@ -69,7 +69,7 @@ def new_runs(kind: type[Kind], count: int) -> list[Kind]:
     return runs
 
 
-def handle_caster(kind: type[Kind]) -> Callable[[Any], Kind]:
+def handle_caster(kind: type[Struct]) -> Callable[[Any], Struct]:
     """Return the function that turns a handle, or a field that points to a struct, into that struct.
 
     The struct must be of this class. Compiled, the function cannot be called from Python, which reads such
@@ -78,7 +78,7 @@ def handle_caster(kind: type[Kind]) -> Callable[[Any], Kind]:
     return lambda handle: handle
 
 
-def neighbour(run: Kind, k: int) -> Kind:
+def neighbour(run: Struct, k: int) -> Struct:
     """Return the run `k` lanes after this one.
 
     Here `k` counts from the first run. That comes to the same, since plain Python has one lane.

@@ -21,7 +21,7 @@ from numba import extending, types
 from numba.core import cgutils, codegen, compiler, registry
 
 from compartc.runtime.core.memory import LANES, Bytes, Doubles, Ints, Kernel, Method, Shorts, Words, fields_of
-from compartc.runtime.jit.sealing import sealed
+from compartc.runtime.jit.checksums import with_checksums
 
 Pack = Any
 
@@ -50,8 +50,8 @@ _ARITHMETIC = {
     "summing": {"contract", "arcp", "nsz", "reassoc"},
 }
 # Nothing is allocated in a run, so nothing needs counting references.
-_BARE: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-_INNER = {**_BARE, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_UNCOUNTED_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_INNER_OPTIONS = {**_UNCOUNTED_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # A kernel with fewer bytes of Python's bytecode than this is inlined into its C wrapper.
 _SHORT_KERNEL = 4_000
 
@@ -108,7 +108,7 @@ def _without_literals(dispatcher: Any) -> Any:
     return dispatcher
 
 
-class _Unfinished(codegen.JITCodeLibrary):
+class _UnemittedLibrary(codegen.JITCodeLibrary):
     """A library that emits no machine code. Numba would emit it again within each caller."""
 
     def _optimize_final_module(self) -> None:
@@ -134,7 +134,7 @@ def _add_attribute(module: Any, attribute: str) -> Any:
     return module
 
 
-class _Compact(compiler.Compiler):
+class _SizeCompiler(compiler.Compiler):
     """A compiler that optimises for size.
 
     Most loops are short. Unrolled, they would be no faster, and take twice as long to compile.
@@ -147,24 +147,24 @@ class _Compact(compiler.Compiler):
         return super().define_pipelines()
 
 
-class _ForCallers(_Compact):
+class _InnerCompiler(_SizeCompiler):
     """A compiler for functions whose machine code is made only as part of their callers'."""
 
     def define_pipelines(self) -> Any:
         state = self.state
-        state.library = _Unfinished(state.targetctx.codegen(), "inner")
+        state.library = _UnemittedLibrary(state.targetctx.codegen(), "inner")
         # Numba knows a function by its entry from Python, which has to be some built-in of its own.
         state.targetctx = state.targetctx.subtarget(get_executable=lambda *_: [].copy)
         return super().define_pipelines()
 
 
-class _ForLongLoops(_ForCallers):
+class _LoopCompiler(_InnerCompiler):
     """A compiler for functions that are never inlined, and not optimised for size."""
 
     attribute = "noinline"
 
 
-def _inner_with(arithmetic: str, pipeline: type, forceinline: bool = False) -> Callable[[Any], Any]:
+def _inner_decorator(arithmetic: str, pipeline: type, forceinline: bool = False) -> Callable[[Any], Any]:
     """Return a decorator for functions that only compiled code calls.
 
     `forceinline` is always passed, since a function would otherwise inherit it from its caller.
@@ -173,16 +173,16 @@ def _inner_with(arithmetic: str, pipeline: type, forceinline: bool = False) -> C
         "forceinline": forceinline,
         "fastmath": _ARITHMETIC[arithmetic],
         "pipeline_class": pipeline,
-        **_INNER,
+        **_INNER_OPTIONS,
     }
     return lambda function: _without_literals(_jitted(function, **options))
 
 
-inner = _inner_with("exact", _ForCallers)
-fused = _inner_with("exact", _ForCallers, forceinline=True)
-looping = _inner_with("exact", _ForLongLoops)
-fast = _inner_with("fast", _ForLongLoops)
-summing = _inner_with("summing", _ForLongLoops)
+inner = _inner_decorator("exact", _InnerCompiler)
+fused = _inner_decorator("exact", _InnerCompiler, forceinline=True)
+looping = _inner_decorator("exact", _LoopCompiler)
+fast = _inner_decorator("fast", _LoopCompiler)
+summing = _inner_decorator("summing", _LoopCompiler)
 
 
 def _jitted_with_cache(function: Any, is_costly: bool = False, **options: Any) -> Any:
@@ -192,26 +192,32 @@ def _jitted_with_cache(function: Any, is_costly: bool = False, **options: Any) -
     """
     home: dict[str, Any] = function.__globals__
     if home is getattr(sys.modules.get(home["__name__"]), "__dict__", {}):
-        # There may be no folder to write to, or this Numba's cache may not take a seal.
+        # There may be no folder to write to, or this Numba's cache may not take a checksum.
         with contextlib.suppress(RuntimeError, OSError, AttributeError):
             on_miss = home.get("_on_miss") if is_costly else None
-            return sealed(_jitted(function, cache=True, **options), home.get("_on_save"), on_miss)
+            return with_checksums(_jitted(function, cache=True, **options), home.get("_on_save"), on_miss)
     return _jitted(function, **options)
 
 
 def shared(function: Any) -> Any:
     """Decorate a function that models' kernels call, so that a new model need not compile it again."""
-    return _without_literals(_jitted_with_cache(function, fastmath=False, forceinline=True, **_INNER))
+    return _without_literals(_jitted_with_cache(function, fastmath=False, forceinline=True, **_INNER_OPTIONS))
 
 
 def entry(function: Any) -> Any:
     """Decorate a function that Python calls. It releases the GIL."""
     return _jitted_with_cache(
-        function, True, fastmath=False, nogil=True, no_cfunc_wrapper=True, pipeline_class=_Compact, **_BARE
+        function,
+        True,
+        fastmath=False,
+        nogil=True,
+        no_cfunc_wrapper=True,
+        pipeline_class=_SizeCompiler,
+        **_UNCOUNTED_OPTIONS,
     )
 
 
-class _ForKernels(compiler.Compiler):
+class _KernelCompiler(compiler.Compiler):
     """A compiler for kernels. Their vectors never overlap, which lets their loops be vectorised."""
 
     def define_pipelines(self) -> Any:
@@ -232,15 +238,15 @@ def _without_gathers(context: Any) -> str:
     return ""
 
 
-def _wrap_for_c(context: Any, library: Any, described: Any, *_: Any) -> None:
+def _wrap_for_c(context: Any, library: Any, descriptor: Any, *_: Any) -> None:
     """Add a kernel's C wrapper to its library. Numba's own forbids inlining, which slows each call."""
-    module, kinds = context.create_module("wrapper"), (described.restype, described.argtypes)
-    body = ir.Function(module, context.call_conv.get_function_type(*kinds), described.llvm_func_name)
-    kind = ir.FunctionType(ir.DoubleType(), [context.get_value_type(x) for x in described.argtypes])
-    wrapper = ir.Function(module, kind, described.llvm_cfunc_wrapper_name)
+    module, kinds = context.create_module("wrapper"), (descriptor.restype, descriptor.argtypes)
+    body = ir.Function(module, context.call_conv.get_function_type(*kinds), descriptor.llvm_func_name)
+    kind = ir.FunctionType(ir.DoubleType(), [context.get_value_type(x) for x in descriptor.argtypes])
+    wrapper = ir.Function(module, kind, descriptor.llvm_cfunc_wrapper_name)
     builder = ir.IRBuilder(wrapper.append_basic_block())
     result = context.call_conv.call_function(builder, body, *kinds, wrapper.args)[1]
-    builder.ret(context.cast(builder, result, described.restype, types.float64))
+    builder.ret(context.cast(builder, result, descriptor.restype, types.float64))
     library.add_ir_module(_add_attribute(module, _without_gathers(context)))
 
 
@@ -254,13 +260,13 @@ def _compiled_kernel(function: Any, arithmetic: str) -> Any:
     """Return the dispatcher of a model's kernel. `arithmetic` is a key of `_ARITHMETIC`."""
     options: dict[str, Any] = {
         "fastmath": _ARITHMETIC[arithmetic],
-        "pipeline_class": _ForKernels,
+        "pipeline_class": _KernelCompiler,
         "no_cpython_wrapper": True,
     }
     function = getattr(function, "py_func", function)
     # Within its C wrapper it is called sooner, but then is compiled twice.
     return _jitted_with_cache(
-        function, forceinline=len(function.__code__.co_code) < _SHORT_KERNEL, **options, **_BARE
+        function, forceinline=len(function.__code__.co_code) < _SHORT_KERNEL, **options, **_UNCOUNTED_OPTIONS
     )
 
 
@@ -268,7 +274,7 @@ def kernel_pointer(function: Any, arithmetic: str = "exact") -> int:
     return _address(_compiled_kernel(function, arithmetic), _KERNEL)
 
 
-def kept_beside(function: Any, name: str, make: Callable[[], bytes]) -> bytes:
+def cached_object_code(function: Any, name: str, make: Callable[[], bytes]) -> bytes:
     """Return the object code that `make` gives, cached under `name` with the kernel `function`."""
     dispatcher = _compiled_kernel(function, "exact")
     store = getattr(dispatcher._cache, "_cache_file", None)
@@ -289,7 +295,7 @@ def target_machine() -> Any:
 
 @functools.cache
 def _compiled_method(function: Any) -> Any:
-    return _jitted_with_cache(function, True, fastmath=False, no_cpython_wrapper=True, **_BARE)
+    return _jitted_with_cache(function, True, fastmath=False, no_cpython_wrapper=True, **_UNCOUNTED_OPTIONS)
 
 
 def method_pointer(function: Any) -> int:
@@ -391,7 +397,7 @@ def _pack_type() -> Any:
     """Register and return the Numba type of a pack: LANES doubles in registers, with + - * and /."""
 
     class PackType(types.Type):
-        pass
+        """A class of its own, since Numba registers a data model for a class."""
 
     pack = PackType(f"pack_{_SOURCE_DIGEST}")
     extending.register_model(PackType)(lambda x, kind: extending.models.PrimitiveModel(x, kind, _VECTOR))

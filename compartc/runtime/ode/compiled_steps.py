@@ -53,7 +53,7 @@ def set_up_method(model: Model, runs: list[OdeRun], method: int) -> None:
 
 
 @inner
-def step_alone(run: OdeRun) -> bool:
+def take_step(run: OdeRun) -> bool:
     """Take one Runge-Kutta or Rosenbrock step that passes the error test, and choose the next size.
 
     Return False if the step size underflows, or if the method has yet to be set up.

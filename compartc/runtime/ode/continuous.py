@@ -38,8 +38,8 @@ from compartc.runtime.ode.scipy_steps import (
     note_step,
     states_at,
     stays_in_lane,
-    step_alone,
     step_in_lanes,
+    take_step,
 )
 from compartc.runtime.ode.state import AUTO, EXPLICIT, OdeRun, as_ode_run
 from compartc.runtime.ode.step_control import loosen_atol, reset_atol, tighten_atol
@@ -95,11 +95,11 @@ def solve_members(
                     return lane
         if not waiting:
             return -1
-        _step_together(leader, waiting, order)
+        _step_until_one_leaves(leader, waiting, order)
 
 
 @inner
-def _step_together(leader: OdeRun, lanes: int, order: int) -> None:
+def _step_until_one_leaves(leader: OdeRun, lanes: int, order: int) -> None:
     """Take Taylor steps in all lanes, and write their rows, until some run leaves its lane."""
     has_left = False
     while not has_left:
@@ -167,7 +167,7 @@ def _advance(run: OdeRun) -> bool:
             next_count = (run.steps // STEP_WINDOW + 1) * STEP_WINDOW - 1
             run.unwatched_steps = 0 if is_watched else min(next_count, run.most_steps)
             return True
-        elif step_alone(run):
+        elif take_step(run):
             run.has_step = not run.lags or run.remember_step(run.handle) > 0.0
         elif run.needs or loosen_atol(run):
             run.is_fresh = 1

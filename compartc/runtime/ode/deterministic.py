@@ -107,6 +107,7 @@ class ContinuousSolver(DeterministicSolver):
         self._lanes = lanes if model.tape else 1
 
     def new_workspace(self) -> list[OdeRun]:
+        """Return a run for each lane. Of the methods, only Taylor series are set up as yet."""
         model = self.model
         groups = [x for group in model.groups for x in (len(group), *np.ravel(group))]
         runs = self._allocate(

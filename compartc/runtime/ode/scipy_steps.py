@@ -135,7 +135,7 @@ def _quiet_factors(matrix: Doubles) -> Any:
     return get_lapack_funcs("getrf", [matrix])(np.asarray_chkfinite(matrix), overwrite_a=True)[:2]
 
 
-def step_alone(run: OdeRun) -> bool:
+def take_step(run: OdeRun) -> bool:
     """Take one step that passes the error test. Return False if there is none."""
     return run.stepper.step(run)
 

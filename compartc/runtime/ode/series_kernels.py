@@ -24,7 +24,7 @@ from llvmlite import binding, ir
 
 from compartc.runtime.core.memory import LANES, Doubles, aligned_zeros
 from compartc.runtime.core.model import Model, Tape
-from compartc.runtime.jit.numba_machine import kept_beside, target_machine
+from compartc.runtime.jit.numba_machine import cached_object_code, target_machine
 
 HIGHEST_ORDER = 24
 # After its coefficients, a node has room for two at the end of the step, and for a function's last result.
@@ -57,7 +57,7 @@ def series_kernels(model: Model, lanes: int) -> dict[str, int]:
     with _EMITTING:
         key = tape, lanes
         if key not in _ENGINES:
-            code = kept_beside(model.kernels["refresh"], f"series in {lanes} lanes", emitted)
+            code = cached_object_code(model.kernels["refresh"], f"series in {lanes} lanes", emitted)
             engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine())
             engine.add_object_file(binding.ObjectFileRef.from_data(code))
             engine.finalize_object()
@@ -176,6 +176,7 @@ class _Emitter:
         pairs = [(node, b) if kind == "quotient" else (a, b) for kind, node, a, b, *_ in instructions]
 
         def terms(j: Any, totals: Sequence[Any]) -> list[Any]:
+            """Return the totals with the j-th term of each sum added."""
             low, high, weight = self._row_of(j), self._row_of(build.sub(k, j)), build.sitofp(j, _DOUBLE)
             sums = []
             for (kind, *_), (a, b), total in zip(instructions, pairs, totals, strict=True):

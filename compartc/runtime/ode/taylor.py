@@ -36,13 +36,13 @@ from compartc.runtime.ode.series_kernels import AHEAD, HIGHEST_ORDER, SERIES, bl
 from compartc.runtime.ode.state import AUTO, OdeRun
 from compartc.runtime.ode.step_control import LEAST_ATOL, TIGHTENING, initial_step_size
 
-# Offsets in `TaylorLanes.packs`. The first three hold norms of coefficients, _GROWN is the limit on the next
-# step, and _VALUES is scratch space.
+# Offsets in `TaylorLanes.packs`. The first three hold norms of coefficients. _STEP_LIMIT keeps a step from
+# growing too fast, and _VALUES is scratch space.
 _LAST, _NEXT_TO_LAST, _MIDDLE, _STEEPNESS, _STEP, _DEFECT, _LOWEST = range(0, 7 * LANES, LANES)
-_TIME, _REACHED, _STOP, _LONGEST, _GROWN, _BASE_ATOL, _VERDICT = range(7 * LANES, 14 * LANES, LANES)
+_TIME, _REACHED, _STOP, _LONGEST, _STEP_LIMIT, _BASE_ATOL, _VERDICT = range(7 * LANES, 14 * LANES, LANES)
 _VALUES, _PACKS_SIZE = 14 * LANES, 17 * LANES
-# The verdicts on a step. The last is sound too, but ends at a stop or below 0.
-_PLAIN, _UNSOUND, _SEEMS_STIFF, _NOTABLE = 0.0, 1.0, 2.0, 3.0
+# The verdicts on a step. The last is accepted too, but ends at a stop or below 0.
+_ACCEPTED, _REJECTED, _SEEMS_STIFF, _NEEDS_CHECKS = 0.0, 1.0, 2.0, 3.0
 
 
 class TaylorLanes:
@@ -111,7 +111,7 @@ def enter_lane(run: OdeRun) -> None:
             run.h = 0.0
         taylor.are_constants_stale = 1
     packs[_REACHED + lane] = run.t
-    packs[_GROWN + lane] = run.h
+    packs[_STEP_LIMIT + lane] = run.h
     run.is_in_lane = 1
 
 
@@ -128,23 +128,23 @@ def step_in_lanes(leader: OdeRun, lanes: int, order: int) -> None:
     taylor = as_taylor_lanes(leader.taylor)
     series, packs = taylor.series, taylor.packs
     job = neighbour(leader, lanes - 1)  # this run is under way, so it has the job's settings
-    _accept_steps(leader, job)
+    _move_to_step_ends(leader, job)
     if taylor.are_constants_stale:
         taylor.fill_constants(1, 0.0, series, series, packs)
     taylor.fill_series(order, 0.0, series, series, packs)
     if taylor.are_constants_stale:
         for lane in range(lanes):
-            if not packs[_GROWN + lane] and neighbour(leader, lane).is_in_lane:
+            if not packs[_STEP_LIMIT + lane] and neighbour(leader, lane).is_in_lane:
                 _limit_first_step(neighbour(leader, lane))
     taylor.are_constants_stale = 0
     _coefficient_norms(leader, job.rtol, order)
     _choose_steps(packs, lanes, order)
     _evaluate_step_end(leader, job.rtol, order)
-    _judge_steps(packs, lanes, order, job.horizon if job.method == AUTO else -np.inf)
+    _classify_steps(packs, lanes, order, job.horizon if job.method == AUTO else -np.inf)
 
 
 @fused
-def _accept_steps(leader: OdeRun, job: OdeRun) -> None:
+def _move_to_step_ends(leader: OdeRun, job: OdeRun) -> None:
     """Move all lanes to the end of their last steps, and set `atol` as `tighten_atol` does."""
     taylor = as_taylor_lanes(leader.taylor)
     series, packs, groups, first = taylor.series, taylor.packs, leader.groups, 0
@@ -180,7 +180,7 @@ def _limit_first_step(run: OdeRun) -> None:
     for i in range(run.size):
         run.slope[i] = taylor.series[i * SERIES + LANES + run.lane]
     h = min(initial_step_size(run, run.slope), (run.end - run.start) / 500)
-    taylor.packs[_GROWN + run.lane] = max(h, 1000.0 * slack(run.t))
+    taylor.packs[_STEP_LIMIT + run.lane] = max(h, 1000.0 * slack(run.t))
 
 
 @fused
@@ -217,7 +217,7 @@ def _choose_steps(packs: Doubles, lanes: int, order: int) -> None:
     for lane in range(lanes):
         column = starting_at(packs, lane)
         h = min(_rough_root(column[_LAST], last), _rough_root(column[_NEXT_TO_LAST], next_to_last))
-        h = min(0.9 * h, 1.0 / column[_STEEPNESS], column[_LONGEST], column[_GROWN])
+        h = min(0.9 * h, 1.0 / column[_STEEPNESS], column[_LONGEST], column[_STEP_LIMIT])
         column[_REACHED] = column[_STOP] if column[_TIME] + 1.01 * h >= column[_STOP] else column[_TIME] + h
         column[_STEP] = column[_REACHED] - column[_TIME]
 
@@ -256,7 +256,7 @@ def _evaluate_step_end(leader: OdeRun, rtol: float, order: int) -> None:
 
 
 @looping
-def _judge_steps(packs: Doubles, lanes: int, order: int, horizon: float) -> None:
+def _classify_steps(packs: Doubles, lanes: int, order: int, horizon: float) -> None:
     """Store each lane's verdict. The tests use `&`, so that the loop has no branches.
 
     A step seems stiff if even the early terms are no larger than the tolerance: stability then limits it.
@@ -265,24 +265,26 @@ def _judge_steps(packs: Doubles, lanes: int, order: int, horizon: float) -> None
     for lane in range(lanes):
         column = starting_at(packs, lane)
         h, goes_on = column[_STEP], column[_REACHED] < column[_STOP]
-        is_sound = (column[_DEFECT] <= 4.0 * order) & (h > 100.0 * slack(column[_TIME]))
+        is_accepted = (column[_DEFECT] <= 4.0 * order) & (h > 100.0 * slack(column[_TIME]))
         is_slow = (horizon - column[_TIME] > 500.0 * h) & goes_on & (h < 0.9 * column[_LONGEST])
-        is_stiff = is_slow & (h < _rough_root(1e-3 * column[_MIDDLE], middle)) & (h < column[_GROWN] * 0.99)
-        verdict = _PLAIN if goes_on & (column[_LOWEST] >= 0.0) else _NOTABLE
-        column[_VERDICT] = (_SEEMS_STIFF if is_stiff else verdict) if is_sound else _UNSOUND
-        column[_GROWN] = 4.0 * h
+        is_stiff = (
+            is_slow & (h < _rough_root(1e-3 * column[_MIDDLE], middle)) & (h < column[_STEP_LIMIT] * 0.99)
+        )
+        verdict = _ACCEPTED if goes_on & (column[_LOWEST] >= 0.0) else _NEEDS_CHECKS
+        column[_VERDICT] = (_SEEMS_STIFF if is_stiff else verdict) if is_accepted else _REJECTED
+        column[_STEP_LIMIT] = 4.0 * h
 
 
 @fused
 def stays_in_lane(run: OdeRun) -> bool:
-    """Return whether the last step was plain, and otherwise take the run out of its lane.
+    """Return whether the last step needs no checks, and otherwise take the run out of its lane.
 
-    It then has a step to follow, tries again with a shorter one, or goes on by another method.
+    It then has a step to search for events, tries again with a shorter one, or goes on by another method.
     """
     taylor = as_taylor_lanes(run.taylor)
     column = starting_at(taylor.packs, run.lane)
     run.t, run.t_new = column[_TIME], column[_REACHED]
-    if column[_VERDICT] == _PLAIN and run.steps < run.unwatched_steps:
+    if column[_VERDICT] == _ACCEPTED and run.steps < run.unwatched_steps:
         return True
     _leave_lane(run, column[_STEP], column[_VERDICT])
     return False
@@ -290,15 +292,15 @@ def stays_in_lane(run: OdeRun) -> bool:
 
 @fused
 def _leave_lane(run: OdeRun, h: float, verdict: float) -> None:
-    """Copy a run out of its lane. After many unsound or stiff steps, give up Taylor series."""
+    """Copy a run out of its lane. After many rejected or stiff steps, give up Taylor series."""
     taylor = as_taylor_lanes(run.taylor)
     highest = as_sign_watch(run.signs).highest
     series, depths = starting_at(taylor.series, run.lane), starting_at(taylor.depths, run.lane)
     for i in range(run.size):
         run.y[i], run.y_new[i] = series[i * SERIES], series[i * SERIES + AHEAD]
         highest[i] = max(highest[i], -depths[i * LANES])
-    run.is_in_lane, run.has_step = 0, verdict != _UNSOUND
-    if verdict == _UNSOUND:
+    run.is_in_lane, run.has_step = 0, verdict != _REJECTED
+    if verdict == _REJECTED:
         run.h = 0.25 * h
         run.n_unsuited += 4
     else:

@@ -10,7 +10,7 @@ from typing import Any
 from numba.core import caching
 
 
-def sealed(
+def with_checksums(
     dispatcher: Any, on_save: Callable[[int], None] | None = None, on_miss: Callable[[], None] | None = None
 ) -> Any:
     """Make a function of `numba.njit(cache=True)` load only machine code that is whole, and its own.
@@ -33,9 +33,10 @@ def sealed(
         return f"{stem}.{digest(module, key[:2])[:12].decode()}.nbc"
 
     def load(key: Any) -> Any:
+        """Return what is cached under a key, or None if it is missing or its checksum is wrong."""
         with contextlib.suppress(Exception):  # whatever cannot be read is compiled again
-            seal, _, content = pathlib.Path(path_of(key)).read_bytes().partition(b"\n")
-            if seal == digest(origin, key, content=content):
+            checksum, _, content = pathlib.Path(path_of(key)).read_bytes().partition(b"\n")
+            if checksum == digest(origin, key, content=content):
                 caching._cache_log("[cache] data loaded from %r", path_of(key))
                 return pickle.loads(content)
         if on_miss:
