@@ -87,6 +87,7 @@ def generate(
         "rtol": DEFAULT_RTOL,
         "leap_rtol": DEFAULT_LEAP_RTOL,
         "numba": numba,
+        "standalone": standalone,
         "graph": graph,
         "clock": graph.clock,
         "grid": as_ratio(graph.clock.start, graph.clock.step),

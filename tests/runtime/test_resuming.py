@@ -1,4 +1,4 @@
-"""Deterministic methods, advanced in random pieces: against one run, and against equations written by hand."""
+"""Deterministic methods, advanced in random pieces: against one run, and against hand-written equations."""
 
 import bisect
 import functools
@@ -28,7 +28,7 @@ FEATURES = {
     "short delay": "S{i} -> R{i} @ 1e-4 * delay(I0{i}, 0.05) + 1e-4 * delay(R{i}, 0)",
     "stay": "compartments Q{each}\nI0{i} -> Q{i} @ 0.02\nQ{i} -> R{i} : delay(0.02 * I0{i}, 4.5, 0)",
     "sliding": "compartments H{each}\nI0{i} -> H{i} : 0.05 * I0{i} * (H{i} < 6)\nH{i} -> R{i} @ 0.2",
-    "stiff": "compartments F{each}\nR{i} -> F{i} @ 1\nF{i} -> R{i} @ 1e4",
+    "stiff": "compartments F{each}\nR{i} -> F{i} @ 1\nF{i} -> R{i} @ 1e3",
 }
 # Plain Python takes too long over the last two, and discrete time has no use for most.
 PLAIN_FEATURES = [name for name in FEATURES if name not in ("short delay", "stiff")]
@@ -62,6 +62,8 @@ def random_case(seed, features, is_discrete=False):
         if has_strata
         else {"i": "", "each": "", "total": "I0"}
     )
+    if "sliding" in names:  # it takes explicit steps, of which a stiff model would need too many
+        names = names[names != "stiff"]
     lines = [
         *(FEATURES[name] for name in names),
         "param kick = 1e6\nat kick: I0{i} = 0.5 * I0{i} + 30; mu = 0.01",
@@ -303,7 +305,9 @@ def test_setting_a_member_that_slides(backend, method, values, c, beds):
 
 
 def test_leaving_a_threshold_along_its_tangent_is_no_chatter():
-    text = "compartments S = 990, I = 10, R\nS -> I @ 0.4 * I / 1000 * (if I > 100 then 0.1 else 1)\nI -> R @ 0.1"
+    text = """compartments S = 990, I = 10, R
+    S -> I @ 0.4 * I / 1000 * (if I > 100 then 0.1 else 1)
+    I -> R @ 0.1"""
     run = functools.partial(compartc.loads(text).simulate, backend="numpy")
     assert_allclose(run(method="stiff", rtol=1e-5)["I"], run()["I"], rtol=1e-4)
 

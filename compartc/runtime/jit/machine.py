@@ -19,7 +19,7 @@ import numpy as np
 
 from compartc.runtime.core.memory import LANES, Doubles, fields_of
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 Struct = TypeVar("Struct")
 Pack = Any
 
@@ -28,14 +28,14 @@ IS_COMPILED = False
 DEFAULT_THREADS = 1
 
 
-def inner(function: Function) -> Function:
+def inner(function: Decorated) -> Decorated:
     return function
 
 
 fused = looping = fast = summing = shared = inner
 
 
-def entry(function: Function) -> Function:
+def entry(function: Decorated) -> Decorated:
     """Silence NumPy's warnings: values that are not finite are reported afterwards, with their cause."""
     return np.errstate(all="ignore")(function)
 

@@ -16,7 +16,7 @@ from compartc.runtime.jit.machine import kernel_pointer
 from compartc.runtime.ode.continuous import solve_members
 from compartc.runtime.ode.discrete import iterate_members, new_time_grid
 from compartc.runtime.ode.event_location import new_event_locator
-from compartc.runtime.ode.members import carry_size_without_history, record_methods
+from compartc.runtime.ode.members import carry_size_without_history
 from compartc.runtime.ode.messages import errors_of
 from compartc.runtime.ode.negativity import new_sign_watch
 from compartc.runtime.ode.scipy_steps import (
@@ -36,15 +36,18 @@ _LONGEST_TAPE_ALONE = 400
 
 # A function that gives a new run what one feature of its model needs: `add_delays` or `add_sliding`.
 Extension = Callable[[Model, OdeRun], None]
+# `members.compile_record_methods`, or None for a solver whose members are never resumed.
+RecordMethods = Callable[[], dict[str, Any]] | None
 
 
 class DeterministicSolver(Solver):
     """What the solvers of differential and of difference equations share."""
 
-    def __init__(self, model: Model, *extensions: Extension) -> None:
-        """Take the extensions as arguments, so that a standalone module holds only those that it uses."""
+    def __init__(self, model: Model, *extensions: Extension, record_methods: RecordMethods = None) -> None:
+        """Take the optional parts as arguments, so that a standalone module holds only those that it uses."""
         super().__init__(model)
         self._extensions = extensions
+        self._record_methods = record_methods
 
     def carry_size(self) -> int:
         return carry_size_without_history(self.model)
@@ -65,12 +68,11 @@ class DeterministicSolver(Solver):
         if run.needs == LONGER_HISTORY:
             run.env = np.pad(run.env, (0, run.history_capacity))
             run.history_capacity = 2 * run.history_capacity
-        elif run.needs == RECORD_METHODS:
-            fields = record_methods()
+        else:
+            assert run.needs == RECORD_METHODS and self._record_methods
+            fields = self._record_methods()
             for each in workspace:
                 equip(each, fields)
-        else:
-            set_up_method(self.model, workspace, int(run.needs))
 
     def warning_of(self, run: OdeRun) -> SimulationError:
         """Return the warning that a run slides along a threshold whose formula could mean two things."""
@@ -101,8 +103,10 @@ class DeterministicSolver(Solver):
 class ContinuousSolver(DeterministicSolver):
     """The solver of differential equations. It sets up each method when a run first needs it."""
 
-    def __init__(self, model: Model, *extensions: Extension, lanes: int = LANES) -> None:
-        super().__init__(model, *extensions)
+    def __init__(
+        self, model: Model, *extensions: Extension, record_methods: RecordMethods = None, lanes: int = LANES
+    ) -> None:
+        super().__init__(model, *extensions, record_methods=record_methods)
         # Only Taylor series step in lanes.
         self._lanes = lanes if model.tape else 1
 
@@ -124,6 +128,12 @@ class ContinuousSolver(DeterministicSolver):
             run.locator = new_event_locator(model)
         prepare_steps(model, runs)
         return runs
+
+    def _supply(self, workspace: list[OdeRun], run: OdeRun) -> None:
+        if run.needs in (LONGER_HISTORY, RECORD_METHODS):
+            super()._supply(workspace, run)
+        else:
+            set_up_method(self.model, workspace, int(run.needs))
 
     def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
         """Advance a batch. The options are the method, rtol, atol or None, and perhaps the most steps."""

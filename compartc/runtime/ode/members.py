@@ -141,7 +141,7 @@ def carry_size_without_history(model: Model) -> int:
     return _CARRIED_HIGHEST + model.compartments
 
 
-def record_methods() -> dict[str, Any]:
+def compile_record_methods() -> dict[str, Any]:
     """Return the fields with which runs load and save records. Numba compiles these methods only now."""
     return {
         "load_record": method_pointer(load_record),
