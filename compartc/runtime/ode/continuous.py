@@ -30,7 +30,7 @@ from compartc.runtime.ode.event_location import (
     watch_signs,
     watch_signs_of_rows,
 )
-from compartc.runtime.ode.members import finish_member, is_under_way, outcome_of, settle_stop, start_member
+from compartc.runtime.ode.members import finish_member, outcome_of, settle_stop, start_member
 from compartc.runtime.ode.negativity import may_reverse
 from compartc.runtime.ode.scipy_steps import (
     STEP_WINDOW,
@@ -114,7 +114,7 @@ def _step_until_one_leaves(leader: OdeRun, lanes: int, order: int) -> None:
                 continue
             has_left = True
             if not run.order:
-                _limit_steps(run)
+                run.longest_step = max(max_step_size(run, run.is_curved, False), run.least_step_limit)
                 tighten_atol(run)
 
 
@@ -124,6 +124,8 @@ def _begin_stepping(run: OdeRun) -> None:
     reset_atol(run)
     run.progress_t, run.mean_step = run.t, 0.0
     run.is_at_stop, run.has_step = 1, 0
+    # Limits on the step follow from the length of the run, and a first advance may be next to nothing.
+    run.least_step_limit = 1000.0 * slack(run.t) if run.is_resumable else 0.0
     if not run.is_resumed:
         run.h = 0.0
         run.active_method = EXPLICIT if run.method == AUTO else run.method
@@ -134,17 +136,9 @@ def _begin_stepping(run: OdeRun) -> None:
 
 
 @fused
-def _limit_steps(run: OdeRun) -> None:
-    """Set the longest step, which follows from the time that the run has covered when this advance ends."""
-    run.longest_step = max_step_size(run, run.is_curved, run.order > 0)
-    if run.is_resumable:  # the first advance may be next to nothing
-        run.longest_step = max(run.longest_step, 1000.0 * slack(run.t))
-
-
-@fused
 def _advance(run: OdeRun) -> bool:
     """Advance a run as far as it can go alone. Return whether it waits for a step in its lane."""
-    while is_under_way(run):
+    while run.row < run.row_count and not (run.status or run.needs):
         if run.has_step:
             _accept_step(run)
         elif run.is_at_stop:
@@ -154,7 +148,7 @@ def _advance(run: OdeRun) -> bool:
             if not record_stop(run):
                 break
             run.stop = min(run.stop, run.end)
-            _limit_steps(run)
+            run.longest_step = max(max_step_size(run, run.is_curved, run.order > 0), run.least_step_limit)
             if run.stop - run.t <= slack(run.t):
                 run.t = run.stop
                 _count_step(run)

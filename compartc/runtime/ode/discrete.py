@@ -10,7 +10,7 @@ from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import BETWEEN_STEPS, STALLED, TOO_SLOW, is_first_with, record_stop
 from compartc.runtime.core.vectors import add_scaled, all_finite, copy_values
 from compartc.runtime.jit.machine import entry, handle_caster, inner, new_struct, pointer_to
-from compartc.runtime.ode.members import finish_member, is_under_way, outcome_of, settle_stop, start_member
+from compartc.runtime.ode.members import finish_member, outcome_of, settle_stop, start_member
 from compartc.runtime.ode.negativity import (
     as_sign_watch,
     may_reverse,
@@ -71,7 +71,7 @@ def iterate_members(
             run.member, run.next_member = member, member + 1
             if run.row < run.row_count and (run.end - run.t) / grid.step > most_steps:
                 run.status = TOO_SLOW
-        while is_under_way(run):
+        while run.row < run.row_count and not (run.status or run.needs):
             settle_stop(run)
             if record_stop(run):
                 run.steps += 1

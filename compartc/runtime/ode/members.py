@@ -24,11 +24,9 @@ from compartc.runtime.core.run import (
     fire_event,
     load_member,
     next_event,
-    origin_of,
     save_member,
-    stage_of,
 )
-from compartc.runtime.core.states import ALTERED, LOST, SAVED_STAGE, UNSTARTED
+from compartc.runtime.core.states import ALTERED, LOST, SAVED_ORIGIN, SAVED_STAGE, UNSTARTED
 from compartc.runtime.core.vectors import all_finite, copy_values, extremes, start_maxima
 from compartc.runtime.jit.machine import fused, inner, method_pointer, pointer_to, starting_at
 from compartc.runtime.ode.negativity import as_sign_watch, newly_negative, note_negative
@@ -57,20 +55,22 @@ def start_member(run: OdeRun, member: int, p: Doubles, y0: Doubles, records: Dou
     signs = as_sign_watch(run.signs)
     signs.negative = signs.reversed = run.has_switched = run.is_altered = 0
     run.is_resumable = records.shape[1] > 0
-    if run.is_resumable and not run.has_record_methods:
-        run.needs = RECORD_METHODS
-        return
-    origin = origin_of(records, member)
-    if stage_of(records, member) == UNSTARTED:
-        begin_member(run, pointer_to(p[origin]), pointer_to(y0[origin]))
+    origin, is_new = member, True
+    if run.is_resumable:
+        if not run.has_record_methods:
+            run.needs = RECORD_METHODS
+            return
+        run.record = pointer_to(records[member])
+        origin, is_new = int(run.record[SAVED_ORIGIN]), run.record[SAVED_STAGE] == UNSTARTED
+    run.first_p = pointer_to(p[origin])
+    if is_new:
+        begin_member(run, run.first_p, pointer_to(y0[origin]))
         run.earlier_steps = 0
         run.smallest, run.largest = extremes(run.y, run.size)
         choose_atol(run)
         start_maxima(run.y, signs.highest, run.compartments)
-    else:
-        run.schedule, run.record = pointer_to(p[origin]), pointer_to(records[member])
-        if not run.load_record(run.handle):
-            return
+    elif not run.load_record(run.handle):
+        return
     # A member that will be resumed is expected to go as far again.
     run.horizon = 2.0 * run.end - run.start if run.is_resumable else run.end
     if not all_finite(run.y, run.size):
@@ -108,14 +108,8 @@ def settle_stop(run: OdeRun) -> None:
 
 
 @fused
-def is_under_way(run: OdeRun) -> bool:
-    """Return whether a member has rows left to write, and can go on without Python."""
-    return run.row < run.row_count and not (run.status or run.needs)
-
-
-@fused
 def finish_member(run: OdeRun, records: Doubles) -> bool:
-    """Save a member that is no longer under way, if it will be resumed. Return whether it is done.
+    """Save a member that has stopped, if it will be resumed. Return whether it is done.
 
     If it is not, it waits for Python to meet its `needs` or to widen its record.
     """
@@ -174,7 +168,7 @@ def save_record(handle: Any) -> float:
 
 
 def load_record(handle: Any) -> float:
-    """Resume the member in `run.record`, whose row of `p` is in `run.schedule`. Return 1 if it can go on.
+    """Resume the member in `run.record`. Return 1 if it can go on.
 
     It cannot if its history needs more room than this run has. Nor can one that has failed before, which is
     left with no rows to write and nothing to save.
@@ -189,7 +183,7 @@ def load_record(handle: Any) -> float:
     if run.history_size > run.history_capacity:
         run.needs = LONGER_HISTORY
         return 0.0
-    load_member(run, run.schedule, run.record)
+    load_member(run, run.first_p, run.record)
     run.h = carry[_CARRIED_H]
     run.active_method = int(carry[_CARRIED_METHOD])
     run.order = int(carry[_CARRIED_ORDER])

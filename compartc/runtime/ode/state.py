@@ -58,6 +58,8 @@ class OdeRun(Run):
     lanes: int
     # How far the member is expected to go, which decides whether a change of method is worth its cost.
     horizon: float
+    # A lower bound on `longest_step`.
+    least_step_limit: float
 
     # The absolute tolerances, and the magnitudes of the states that they follow from: see `step_control`.
     smallest: float
@@ -123,8 +125,10 @@ class OdeRun(Run):
     has_record_methods: int
     load_record: Method
     save_record: Method
+    # The member's record, that record's length, and the row of `p` that the member started from.
     record: Doubles
     record_width: int
+    first_p: Doubles
     # Whether the member's state or parameters were set while it paused.
     is_altered: int
 
