@@ -29,7 +29,7 @@ _OF_HELPERS = ("core.operations", "core.arrays", "core.arguments", "jumps.bounds
 
 
 class _Definition(NamedTuple):
-    """The source of one top-level statement, and the names that occur in it."""
+    """The source of one top-level statement, and the names that it reads."""
 
     text: str
     reads: frozenset[str]
@@ -178,7 +178,8 @@ def _parsed(file: str) -> _File:
         targets = getattr(node, "targets", None) or ([node.target] if isinstance(node, ast.AnnAssign) else [])
         names = tuple([x.id for target in targets for x in _names(target)] or [getattr(node, "name", "")])
         if names != ("__all__",):
-            parsed.definitions[names] = _Definition(source, frozenset(x.id for x in _names(node)))
+            reads = frozenset(x.id for x in _names(node) if isinstance(x.ctx, ast.Load))
+            parsed.definitions[names] = _Definition(source, reads)
     return parsed
 
 

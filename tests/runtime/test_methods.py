@@ -181,3 +181,20 @@ def test_a_negative_row_is_never_passed_in_silence(backend, text):
     run = compartc.loads(f"compartments {text}").simulate(backend=backend)
     assert run["X"].min() < 0
     assert [found.code for found in run.warnings] == ["W401"]
+
+
+@pytest.mark.parametrize(
+    ("extra", "backend", "expected"),
+    [
+        ("", "numpy", "ScipyStepper EventLocator"),
+        ("", "numba", "DormandPrince Rodas TaylorLanes EventLocator"),
+        ("time 0 to 9 discrete", "numba", "TimeGrid"),
+        ("-> X : delay(X, 1)", "numpy", "ScipyStepper EventLocator DelayHistory"),
+        ("-> X : X < 0.5", "numpy", "ScipyStepper EventLocator SlidingMode"),
+    ],
+)
+def test_a_standalone_module_holds_only_the_workspaces_that_it_uses(extra, backend, expected):
+    source = compartc.loads(f"compartments X = 1\nX -> @ 0.1\n{extra}").compile(backend=backend)
+    names = "ScipyStepper DormandPrince Rodas TaylorLanes TimeGrid EventLocator DelayHistory SlidingMode"
+    assert {name for name in names.split() if f"class {name}:" in source} == set(expected.split())
+    assert "def load_record" not in source
