@@ -1,0 +1,87 @@
+"""Estimates of each allowed cell, from data that `reference.py` makes."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import compartc
+from capabilities.cells import covers
+from capabilities.models import build
+from capabilities.reference import END, STEP
+from capabilities.trajectories import expected_compartments, names_of
+from compartc.model.capabilities import Feature, Operation
+
+BETA = 0.55
+DAYS = np.arange(1, 31)
+OBSERVED = "observe counts ~ normal(cases, 0.5)\nprior beta ~ uniform(0.3, 0.8)"
+
+
+def counts(case, days=DAYS, beta=BETA):
+    """Return the expected counts of these days, which begin with day 1."""
+    return case.reference(beta=beta).run.cases(days)
+
+
+@covers(Operation.FIT, every=8)
+def test_a_fit_recovers_the_rate_that_made_the_data(features, tmp_path):
+    case = build(features, more=OBSERVED)
+    data = {"t": DAYS, "counts": counts(case)}
+    fit = case.model(tmp_path).fit(data, {"beta": (0.45, 0.65)}, starts=2, backend="numpy", **case.arguments)
+    assert fit.estimates["beta"] == pytest.approx(BETA, rel=1e-4)
+    assert fit.log_likelihood == pytest.approx(len(DAYS) * stats.norm.logpdf(0, scale=0.5), abs=1e-2)
+
+
+def posterior_on_a_grid(case, data):
+    """Return values of beta, their posterior probabilities, and the expected counts of each up to day 35."""
+    slopes = (counts(case, beta=BETA + 0.005) - counts(case, beta=BETA - 0.005)) / 0.01
+    betas = BETA + np.linspace(-5, 5, 31) * 0.5 / np.linalg.norm(slopes)
+    means = np.array([counts(case, np.arange(1, 36), beta) for beta in betas])
+    weights = np.exp(-0.5 * (((means[:, : len(DAYS)] - data["counts"]) / 0.5) ** 2).sum(axis=1))
+    return betas, weights / weights.sum(), means
+
+
+@covers(Operation.SAMPLE, every=0)
+def test_the_posterior_is_that_on_a_grid(features, tmp_path):
+    case = build(features, more=OBSERVED)
+    data = {"t": DAYS, "counts": counts(case)}
+    draws = case.model(tmp_path).sample(data, samples=1000, **case.arguments)["beta"]
+    betas, weights, _ = posterior_on_a_grid(case, data)
+    mean = weights @ betas
+    sd = np.sqrt(weights @ (betas - mean) ** 2)
+    assert draws.mean() == pytest.approx(mean, abs=0.3 * sd)
+    assert draws.std() == pytest.approx(sd, rel=0.25)
+
+
+@covers(Operation.FORECAST, every=0)
+def test_a_forecast_goes_on_as_the_reference_does(features, tmp_path):
+    case = build(features, more=OBSERVED)
+    data = {"t": DAYS, "counts": counts(case)}
+    forecast = case.model(tmp_path).forecast(data, ahead=5, samples=1000, **case.arguments)
+    medians = forecast["value"][np.asarray(forecast["output_type_id"], float) == 0.5]
+    assert medians == pytest.approx(counts(case, np.arange(1, 36))[30:], abs=0.1)
+
+
+@covers(Operation.ESTIMATE, every=4)
+def test_one_step_estimates_recover_the_rate(features, tmp_path):
+    case = build(features)
+    times = np.arange(0, END, STEP if case.has(Feature.DISCRETE) else 0.05)
+    states = expected_compartments(case, times, beta=BETA)
+    groups = ["[young]", "[old]"] if case.has(Feature.STRATA) else [""]
+    data = {
+        name + group: states[:, k, j]
+        for k, name in enumerate(names_of(case))
+        for j, group in enumerate(groups)
+    }
+    estimates = case.model(tmp_path).estimate({"t": times} | data, "beta").estimates
+    assert estimates["beta"] == pytest.approx(BETA, rel=1e-6 if case.has(Feature.DISCRETE) else 2e-3)
+
+
+@covers(Operation.TTEST, every=5)
+def test_a_t_test_against_the_model_is_one_against_the_reference(features, tmp_path):
+    case = build(features)
+    model, reference = case.model(tmp_path), case.reference()
+    noise = np.random.default_rng(1).normal(0.1, 1, len(DAYS))
+    data = {"t": DAYS, "seen": reference.run.known(DAYS) + noise, "ratio": reference.r0() + noise / 10}
+    expected = stats.ttest_ind(data["seen"], reference.run.known(DAYS), equal_var=False).statistic
+    assert compartc.ttest(data, "seen", "known", model=model).statistic == pytest.approx(expected, abs=1e-5)
+    expected = stats.ttest_1samp(noise, 0).statistic
+    assert compartc.ttest(data, "ratio", "R0", model=model).statistic == pytest.approx(expected, abs=1e-3)
