@@ -12,6 +12,7 @@ from compartc.api.warning_handling import warn
 from compartc.codegen.program import CompiledModel
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.model.capabilities import Operation, require
+from compartc.model.hidden_parameters import SCHEDULE
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.states import MemberStates
@@ -42,6 +43,8 @@ class Batch:
     _states: MemberStates
     # The solver's row of results at the present time, of shape (members, columns).
     _row: Vector
+    # The row before the last advance, from which `incidence` counts.
+    _previous_row: Vector
 
     def __init__(
         self, runner: Runner, values: Values, options: RunOptions, members: Any, threads: Any
@@ -59,15 +62,19 @@ class Batch:
         module, solver, _ = compiled = self._compiled
         size = self._checked_size(values, members)
         p, y0 = runner.start(module, values, size)
+        shares_schedule = SCHEDULE not in members_in(outline, values)
         try:
-            states = solver.new_states(with_table(p, values), y0)
+            # The first row of a schedule is in `p`, so one that all members share is not needed yet.
+            states = solver.new_states(p if shares_schedule else with_table(p, values), y0)
         except SimulationError as failure:
             raise CompartcError(runner.diagnostic(compiled, failure)) from None
         self._outcomes = np.zeros(size, dtype=np.int8)
-        # The row before the last advance, from which `incidence` counts.
+        self._y0 = y0  # for R0, whose disease-free state follows from the start
         self._previous_row, self._previous_time = np.zeros((size, solver.columns)), self._time
         result = self._advanced(states, self._time)
         runner.check_start(result, solver.model, p, y0)
+        if shares_schedule:
+            states.share_schedule(with_table(p[0], values))
         self._keep(states, result)
 
     def _checked_size(self, values: Values, members: Any) -> int:
@@ -195,10 +202,11 @@ class Batch:
         states = self._states.part(0, len(self))
         states.reorder(chosen)
         self._states, self._outcomes = states, self._outcomes.take(chosen)
-        self._row = self._row.take(chosen, axis=0)
+        self._y0, self._row = self._y0.take(chosen, axis=0), self._row.take(chosen, axis=0)
         self._previous_row = self._previous_row.take(chosen, axis=0)
 
     def _checked_indices(self, indices: ArrayLike) -> NDArray[np.int64]:
+        """Return the argument of `reorder` as an array, or raise CompartcError."""
         size = len(self)
         hint = f"give {size:,} whole numbers from 0 to {size - 1}, one for each member"
         try:
@@ -300,7 +308,7 @@ class Batch:
         p = self._states.parameters[alive]
         numbers = {kind: np.full((len(alive), 2), np.nan) for kind in model.reproduction_numbers}
         if numbers and self._reads_reproduction_number(name):
-            y0 = self._states.initial_values[alive]
+            y0 = self._y0[alive]
             present, doubts = self._runner.reproduction_numbers(model, times[1:], rows[:, 1:], p, y0)
             numbers = {kind: np.repeat(column, 2, axis=1) for kind, column in present.items()}
             for doubt, members in doubts:

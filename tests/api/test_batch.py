@@ -383,6 +383,7 @@ def test_an_error_leaves_the_batch_as_it_was():
         ("compartments X = 999\nX -> @ 0.5", {"method": "binomial"}, "W407", "ok"),
         # Only the rise of the rate from one step to the next shows this, and each step is one advance.
         ("compartments X = 100\n-> X : 0.6 * X", {"method": "binomial"}, "W407", "ok"),
+        ("compartments X\n-> X : if X < 10 then 5 else 0\nX -> @ 0.1\noutput y = X < 10", {}, "W408", "ok"),
         ("compartments X = 2\nX -> @ 1\noutput y = sqrt(X - 1)", {}, "W402", "ok"),
     ],
 )
@@ -481,6 +482,12 @@ def test_a_batch_goes_on_in_another_process():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         there = pool.submit(susceptible_at_five, batch).result()
     np.testing.assert_array_equal(there, susceptible_at_five(batch))
+
+
+def test_members_share_one_copy_of_a_schedule():
+    schedule = {"t": np.arange(1000) / 100, "k": np.linspace(0, 1, 1000)}
+    batch = compartc.loads(DECAY).start({"X": np.arange(200)}, schedule=schedule, backend="numpy")
+    assert len(pickle.dumps(batch)) < 200 * 1000 * 8 / 4
 
 
 @pytest.mark.slow

@@ -52,6 +52,7 @@ def inspect_flows(model: Model, t: float, y: Doubles, p: Doubles) -> Iterator[Fl
 
 
 def flow_label(model: Model, run: Run, number: int) -> str:
+    """Return how messages name the flow statement with this number, such as `S -> I`."""
     return next(flow.label for flow in inspect_flows(model, run.t, run.y, run.env) if flow.number == number)
 
 

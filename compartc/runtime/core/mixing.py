@@ -15,19 +15,23 @@ def mixed(outputs: Callable[..., Sequence[Any]], first: int) -> Callable[..., Se
     `outputs` itself reads 1 there as the lower side, and 2 as the upper.
     """
 
-    def of_rows(t: Doubles, y: Doubles, *rest: Any) -> Sequence[Any]:
+    def mixed_outputs(t: Doubles, y: Doubles, *rest: Any) -> Sequence[Any]:
+        """Return the outputs on the lower sides, plus each threshold's weight times the jump across it."""
         shares = y[first:]
         sliding = [k for k, share in enumerate(shares) if (share > 0).any()]
         if not sliding:
             return outputs(t, y, *rest)
         sides = np.concatenate([y[:first], np.minimum(shares, 1.0)])
-        lower = totals = [np.array(x) for x in outputs(t, sides, *rest)]
+        lower = [np.array(x) for x in outputs(t, sides, *rest)]
+        totals = list(lower)
         for k in sliding:
             sides[first + k] *= 2.0
             weight = np.maximum(shares[k] - 1.0, 0.0)
-            pairs = zip(totals, lower, outputs(t, sides, *rest), strict=True)
-            totals = [total + weight * np.where((weight > 0) & (a != b), b - a, 0.0) for total, a, b in pairs]
+            for i, (below, above) in enumerate(zip(lower, outputs(t, sides, *rest), strict=True)):
+                # An output that is the same on both sides may be infinite, and then has no jump.
+                jump = np.where((weight > 0) & (below != above), above - below, 0.0)
+                totals[i] = totals[i] + weight * jump
             sides[first + k] /= 2.0
         return totals
 
-    return np.errstate(all="ignore")(of_rows)
+    return np.errstate(all="ignore")(mixed_outputs)

@@ -176,6 +176,7 @@ def kernels_of(model: Model, *names: str) -> dict[str, Any]:
 
 
 def equip(run: Run, values: dict[str, Any]) -> None:
+    """Set these fields of a run."""
     for name, value in values.items():
         setattr(run, name, value)
 

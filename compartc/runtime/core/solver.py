@@ -37,7 +37,7 @@ class BatchOutcomes(NamedTuple):
         return 0 if self.cautioned is None else int(self.cautioned.sum())
 
 
-def _joined_outcomes(parts: list[BatchOutcomes]) -> BatchOutcomes:
+def _join_outcomes(parts: list[BatchOutcomes]) -> BatchOutcomes:
     """Return the outcomes of a whole batch, from those of its parts in order."""
     examples: Examples = {}
     for part in reversed(parts):  # so that the earliest example of each outcome is kept
@@ -115,7 +115,7 @@ class Solver(abc.ABC):
                     if halt is not None:
                         halt[0] = 1
         states.rejoin(parts)
-        return _joined_outcomes(results)
+        return _join_outcomes(results)
 
     @abc.abstractmethod
     def new_workspace(self) -> list[Any]:
@@ -216,7 +216,9 @@ def checked_vector(values: Any, size: int, fault: str) -> Doubles:
     return np.array(values, dtype=float)
 
 
-def simulated(solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, *options: Any) -> Doubles:
+def simulate_member(
+    solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, *options: Any
+) -> Doubles:
     """Do the work of a module's `simulate`, and return an array of shape (times, states)."""
     model = solver.model
     p = checked_vector(p, model.p_size, "p must come from parameters()")
@@ -228,7 +230,7 @@ def simulated(solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, *
     return np.ascontiguousarray(rows[:, : model.public_size])
 
 
-def ensemble_of(
+def simulate_ensemble(
     solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, threads: Any, *options: Any
 ) -> Doubles:
     """Do the work of a module's `ensemble`, and return an array of shape (members, times, states)."""

@@ -83,14 +83,14 @@ class MemberStates:
         return self.records[:, SAVED_STATE + size : SAVED_STATE + size + p_size]
 
     @property
-    def initial_values(self) -> Doubles:
-        """Return what each member started from, of shape (members, states)."""
-        return self.y0[self.records[:, SAVED_ORIGIN].astype(np.int64)]
-
-    @property
     def is_lost(self) -> NDArray[np.bool_]:
         """Return which members have failed."""
         return self.records[:, SAVED_STAGE] == LOST
+
+    def share_schedule(self, p: Doubles) -> None:
+        """Let all members, which must have started, read their schedule from this one vector `p`."""
+        self.p, self.y0 = p[None].copy(), self.y0[:1].copy()
+        self.records[:, SAVED_ORIGIN] = 0
 
     def mark_altered(self) -> None:
         """Note that `y` or `parameters` has been written to. The next advance treats that as an event."""

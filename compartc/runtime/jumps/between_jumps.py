@@ -22,7 +22,7 @@ def wait_until(run: JumpRun, until: float) -> bool:
         _pass_to(run, until)
     while run.t < until:
         t = min(until, run.t + run.longest_step)
-        if run.conditions_drift and any_condition_moved(run, t):
+        if run.conditions_drift and any_condition_changed(run, t):
             _pass_to(run, min(_time_of_change(run, t), until))
             return False
         _pass_to(run, t)
@@ -43,17 +43,18 @@ def _pass_to(run: JumpRun, t: float) -> None:
 
 
 @fused
-def has_moved(run: JumpRun, event: int, t: float) -> bool:
+def has_condition_changed(run: JumpRun, event: int, t: float) -> bool:
     """Return whether an event's condition at `t` differs from what it was at the last stop."""
     return (run.condition(event, t, run.y, run.env, run.scratch) != 0.0) != (run.last_due[event] != 0.0)
 
 
 @inner
-def any_condition_moved(run: JumpRun, t: float) -> bool:
-    has_any_moved = False
+def any_condition_changed(run: JumpRun, t: float) -> bool:
+    """Return whether any `when` has changed since the last stop, which calls for a new one."""
+    has_changed = False
     for event in range(run.events):
-        has_any_moved |= not run.is_timed[event] and has_moved(run, event, t)
-    return has_any_moved
+        has_changed |= not run.is_timed[event] and has_condition_changed(run, event, t)
+    return has_changed
 
 
 @inner
@@ -62,7 +63,7 @@ def _time_of_change(run: JumpRun, beyond: float) -> float:
     before, margin = run.t, 100.0 * slack(abs(run.t) + beyond - run.t)
     while beyond - before > margin:
         middle = 0.5 * (before + beyond)
-        before, beyond = (before, middle) if any_condition_moved(run, middle) else (middle, beyond)
+        before, beyond = (before, middle) if any_condition_changed(run, middle) else (middle, beyond)
     return beyond + margin
 
 
@@ -74,8 +75,8 @@ def _follow_to(run: JumpRun, t: float) -> None:
         for point in range(3):
             time = run.t + half * (1.0 + (point - 1) * 0.6**0.5)
             accumulate(run, time, half * (8 / 9 if point == 1 else 5 / 9))
-            note_heights(run, time)
-        note_heights(run, t)
+            track_peaks(run, time)
+        track_peaks(run, t)
     else:
         accumulate(run, t, t - run.t)
     run.t = t
@@ -91,6 +92,7 @@ def accumulate(run: JumpRun, t: float, duration: float) -> None:
 
 
 @fused
-def note_heights(run: JumpRun, t: float) -> None:
+def track_peaks(run: JumpRun, t: float) -> None:
+    """Record any new maximum at `t`, if the run has peaks to track."""
     if run.peaks:
         note_peaks(run, t, run.y, run.heights)

@@ -14,17 +14,17 @@ from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import BETWEEN_STEPS, copy_row
 from compartc.runtime.core.vectors import copy_values, fill_values
 from compartc.runtime.jit.machine import fused, handle_caster, inner, new_struct
-from compartc.runtime.jumps.between_jumps import accumulate, any_condition_moved, note_heights
+from compartc.runtime.jumps.between_jumps import accumulate, any_condition_changed, track_peaks
 from compartc.runtime.jumps.counting import LARGEST_COUNT
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.state import (
     JumpRun,
     as_jump_run,
+    check_overflow,
     checked_total,
-    goes_on,
+    count_steps,
     make_jumps,
-    note_lack,
-    refuse_overflow,
+    note_shortage,
 )
 
 # A step is long if the rate of leaving a compartment, times the step, is above this: each stay is then an
@@ -89,7 +89,7 @@ def step_to_stop(handle: Any) -> float:
     """
     run = as_jump_run(handle)
     steps = as_binomial_steps(run.stepping)
-    while run.t < run.stop and goes_on(run, 1 + run.flow_count):
+    while run.t < run.stop and count_steps(run, 1 + run.flow_count):
         count = np.floor((run.t - run.start) * steps.scale / steps.stride + 1e-9) + 1.0
         until = (run.start * steps.scale + count * steps.stride) / steps.scale
         if until > run.stop - 1e-9 * steps.stride / steps.scale:
@@ -108,8 +108,8 @@ def step_to_stop(handle: Any) -> float:
         accumulate(run, run.t, until - run.t)
         _draw_step(run, steps, until - run.t)
         run.t = until
-        note_heights(run, until)
-        if run.has_conditions and any_condition_moved(run, until):
+        track_peaks(run, until)
+        if run.has_conditions and any_condition_changed(run, until):
             break
     return 1.0
 
@@ -125,7 +125,7 @@ def is_between_steps(run: JumpRun, t: float) -> bool:
 
 
 @inner
-def _scarcest(run: JumpRun, flow: int, counts: Any) -> int:
+def _scarcest_source(run: JumpRun, flow: int, counts: Any) -> int:
     """Return the position in `net` of the flow's source that allows the fewest jumps, or -1."""
     net, scarcest = run.net, -1
     for k in range(net[flow], net[flow + 1], 2):
@@ -152,7 +152,7 @@ def _draw_step(run: JumpRun, steps: BinomialSteps, h: float) -> None:
         if not run.rates[flow]:
             continue
         mean = h * run.rates[flow]
-        k = _scarcest(run, flow, began)
+        k = _scarcest_source(run, flow, began)
         steps.rises[flow] += h * max(run.rates[flow] - steps.last_rates[flow], 0.0)
         steps.last_rates[flow] = run.rates[flow]
         if k < 0:
@@ -162,7 +162,7 @@ def _draw_step(run: JumpRun, steps: BinomialSteps, h: float) -> None:
         source, taken = net[k], -net[k + 1]
         risk = losses[source] / began[source]
         if began[source] < taken or (steps.is_discrete and risk > 1.0 + 1e-9):
-            note_lack(run, int(source), flow, -1)
+            note_shortage(run, int(source), flow, -1)
         chance_to_leave = min(risk, 1.0) if steps.is_discrete else -np.expm1(-risk)
         chance = chance_to_leave * (mean * taken / losses[source])
         if began[source]:
@@ -171,14 +171,14 @@ def _draw_step(run: JumpRun, steps: BinomialSteps, h: float) -> None:
             steps.risks[flow] += expected * risk
         share = chance / steps.chances[source] if chance < (1.0 - 1e-12) * steps.chances[source] else 1.0
         count = binomial(run, np.floor(left[source] / taken), share)
-        scarcest = _scarcest(run, flow, left)
+        scarcest = _scarcest_source(run, flow, left)
         count = min(count, np.floor(left[net[scarcest]] / -net[scarcest + 1]))
         make_jumps(net, run.y, flow, count)
         for j in range(net[flow], net[flow + 1], 2):
             if net[j + 1] < 0 and began[net[j]]:
                 left[net[j]] += count * net[j + 1]
                 steps.chances[net[j]] += chance * (began[source] * net[j + 1]) / (taken * began[net[j]])
-    refuse_overflow(run)
+    check_overflow(run)
 
 
 @inner

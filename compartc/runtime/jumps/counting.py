@@ -11,7 +11,7 @@ from compartc.runtime.jit.machine import shared
 # Beyond this, doubles no longer hold every whole number.
 LARGEST_COUNT = 2.0**53
 # Where in its `out` an event keeps its random fraction, and a compartment that it found lacking.
-CARRY, LACKING = 0, 1
+CARRY, SHORTAGE = 0, 1
 
 
 @np.errstate(all="ignore")
@@ -40,7 +40,7 @@ def as_counts(model: Model, y0: Doubles) -> Doubles:
 
 
 @shared
-def rounded_by_chance(amount: float, out: Doubles) -> float:
+def round_stochastically(amount: float, out: Doubles) -> float:
     """Return the amount rounded up or down at random, with the right mean.
 
     The remainder is carried in `out` to the next amount, so their sum is kept.
@@ -57,10 +57,10 @@ def _take(y: Doubles, source: int, amount: float, out: Doubles) -> float:
 
     A source of -1 is outside the model.
     """
-    moved = rounded_by_chance(amount, out)
+    moved = round_stochastically(amount, out)
     if source >= 0:
         if y[source] + 1.0 <= amount < np.inf:
-            out[LACKING] = source
+            out[SHORTAGE] = source
         if moved > y[source]:
             moved = np.floor(y[source])
         y[source] -= moved

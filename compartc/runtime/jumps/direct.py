@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from compartc.runtime.jit.machine import inner
-from compartc.runtime.jumps.between_jumps import any_condition_moved, note_heights, quiet_until, wait_until
+from compartc.runtime.jumps.between_jumps import any_condition_changed, quiet_until, track_peaks, wait_until
 from compartc.runtime.jumps.random import exponential, uniform
-from compartc.runtime.jumps.state import JumpRun, as_jump_run, checked_total, lacks, make_jumps
+from compartc.runtime.jumps.state import JumpRun, as_jump_run, checked_total, make_jumps, would_overdraw
 
 
 def jump_directly(handle: Any) -> float:
@@ -37,8 +37,8 @@ def jump_directly(handle: Any) -> float:
         new_total = run.react(0, share, y, env, rates) if can_react else -1.0
         total = _checked_jump(run, share * total) if new_total < 0.0 else new_total
         if is_watched:
-            note_heights(run, t)
-            if run.has_conditions and any_condition_moved(run, t):
+            track_peaks(run, t)
+            if run.has_conditions and any_condition_changed(run, t):
                 return 1.0
     return 0.0
 
@@ -53,6 +53,6 @@ def _checked_jump(run: JumpRun, level: float) -> float:
     for flow in range(run.flow_count - 1):
         below += run.rates[flow]
         chosen += below <= level  # without a branch, which would be unpredictable
-    if not lacks(run, chosen):
+    if not would_overdraw(run, chosen):
         make_jumps(run.net, run.y, chosen, 1.0)
     return run.flow_rates(0, run.t, run.y, run.env, run.rates)

@@ -37,10 +37,10 @@ from compartc.runtime.jumps.binomial_steps import (
     is_between_steps,
     reset_step_sums,
 )
-from compartc.runtime.jumps.counting import CARRY, LACKING, rounded_by_chance
+from compartc.runtime.jumps.counting import CARRY, SHORTAGE, round_stochastically
 from compartc.runtime.jumps.random import exponential, seed_member, uniform
 from compartc.runtime.jumps.rate_bounds import as_rate_bounds, recompute_sums, reset_bounds
-from compartc.runtime.jumps.state import JumpRun, as_jump_run, goes_on, note_lack
+from compartc.runtime.jumps.state import JumpRun, as_jump_run, count_steps, note_shortage
 from compartc.runtime.jumps.tau_leaping import as_tau_leaping
 
 # How many jumps are made between two looks at `halt`.
@@ -95,7 +95,7 @@ def jump_members(
         outcome = 0
         if run.status:
             outcome = FAILED
-        elif run.lacking:
+        elif run.shortage:
             outcome = LIMITED
         outcomes[member] = with_caution(run, outcome)
         if is_first_with(run, outcomes[member], member):
@@ -143,7 +143,7 @@ def _save_jumps(run: JumpRun, record: Doubles, stream: Words) -> None:
 @inner
 def _jump_to_end(run: JumpRun) -> None:
     """Advance one member through its rows. Give up early if it would need far too many stops."""
-    run.lacking = 0
+    run.shortage = 0
     if run.thinning:
         reset_bounds(run, as_rate_bounds(run.thinning))
     if run.leaping:
@@ -151,11 +151,11 @@ def _jump_to_end(run: JumpRun) -> None:
     # The end of a run cuts a step of fixed length, but a pause must not: that would change the process.
     last_stop = np.inf if run.is_resumable and is_between_steps(run, run.end) else run.end
     stops, mark, pace = 0, run.t, 0.0
-    while run.row < run.row_count and goes_on(run, 1):
+    while run.row < run.row_count and count_steps(run, 1):
         begin_stop(run)
         event = next_event(run)
         while event >= 0:
-            _fire_in_counts(run, event)
+            _fire_and_round(run, event)
             forget_rates(run)
             event = next_event(run)
         recompute_sums(run)
@@ -170,7 +170,7 @@ def _jump_to_end(run: JumpRun) -> None:
         elif run.leaping or run.stepping:
             run.leap_to_stop(run.handle)
         else:
-            while not run.jump(run.handle) and goes_on(run, _BURST):
+            while not run.jump(run.handle) and count_steps(run, _BURST):
                 pass
         is_mere_pause = run.row == run.row_count or (is_last_stretch and run.t >= run.end)
         if not is_mere_pause:
@@ -185,17 +185,17 @@ def _jump_to_end(run: JumpRun) -> None:
 
 
 @inner
-def _fire_in_counts(run: JumpRun, event: int) -> None:
+def _fire_and_round(run: JumpRun, event: int) -> None:
     """Fire an event, and round the compartments to whole numbers at random. A negative one fails."""
     if run.changes_counts[event]:
-        run.scratch[CARRY], run.scratch[LACKING] = uniform(run), -1.0
+        run.scratch[CARRY], run.scratch[SHORTAGE] = uniform(run), -1.0
     fire_event(run, event)
     if run.status == BAD_ACTION or not run.changes_counts[event]:
         return
-    if run.scratch[LACKING] >= 0.0:
-        note_lack(run, int(run.scratch[LACKING]), -1, event)
+    if run.scratch[SHORTAGE] >= 0.0:
+        note_shortage(run, int(run.scratch[SHORTAGE]), -1, event)
     for i in range(run.compartments):
         if run.y[i] < -1e-6:
             run.status, run.culprit = BELOW_ZERO, event
             return
-        run.y[i] = rounded_by_chance(max(run.y[i], 0.0), run.scratch)
+        run.y[i] = round_stochastically(max(run.y[i], 0.0), run.scratch)

@@ -12,12 +12,12 @@ from compartc.runtime.jumps.state import JumpRun
 
 def shortage_warning(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:
     """Return the warning that a flow or an event would have taken more than a compartment held."""
-    label, when = model.labels[run.lacking - 1], f"at t = {run.lacking_t:.6g}"
-    if run.lacking_event >= 0:
-        event, origin = event_named(model, run.lacking_event)
+    label, when = model.labels[run.shortage - 1], f"at t = {run.shortage_t:.6g}"
+    if run.shortage_event >= 0:
+        event, origin = event_named(model, run.shortage_event)
         cause = f"{when} {event} asked for more than `{label}` held, and took what was there"
         return SimulationError("lack", cause, f"say so in the spec: `min(amount, {label})`", origin)
-    flow = network.flows.holding(run.lacking_flow)
+    flow = network.flows.holding(run.shortage_flow)
     cause = f"{when} the flow `{flow_label(model, run, flow)}` found too few in `{label}`, and was held back"
     remedy = (
         f"keep what leaves in one step below what `{label}` holds"

@@ -1,4 +1,4 @@
-"""Random numbers, by Doty-Humphrey's SFC64."""
+"""Random numbers: the generator SFC64 of Doty-Humphrey, and draws from distributions that rest on it."""
 
 import math
 from typing import Any
@@ -35,7 +35,7 @@ def uniform(run: JumpRun) -> float:
     return (np.int64(random_bits(run) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-def _layers(first: float = 7.69711747013105) -> Doubles:
+def _ziggurat_widths(first: float = 7.69711747013105) -> Doubles:
     """Return the widths of 256 boxes of equal area that cover exp(-x), and a final 0.
 
     The lowest box stands for the tail too.
@@ -46,7 +46,7 @@ def _layers(first: float = 7.69711747013105) -> Doubles:
     return np.array([*widths, 0.0])
 
 
-_LAYERS = _layers()
+_ZIGGURAT = _ziggurat_widths()
 
 
 @fused
@@ -54,16 +54,16 @@ def exponential(run: JumpRun) -> float:
     """Return a draw from Exp(1), by the ziggurat of Marsaglia and Tsang (2000)."""
     bits = random_bits(run)
     layer = np.int64(bits & np.uint64(255))
-    x = (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52 * _LAYERS[layer]
-    return x if x < _LAYERS[layer + 1] else _exponential_at_edge(run, layer, x)
+    x = (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52 * _ZIGGURAT[layer]
+    return x if x < _ZIGGURAT[layer + 1] else _exponential_at_edge(run, layer, x)
 
 
 @inner
 def _exponential_at_edge(run: JumpRun, layer: Any, x: float) -> float:
     """Finish a draw that fell in the tail, or in the part of a box that the density cuts through."""
     if layer == 0:
-        return _LAYERS[1] - np.log(uniform(run))
-    low, high = np.exp(-_LAYERS[layer]), np.exp(-_LAYERS[layer + 1])
+        return _ZIGGURAT[1] - np.log(uniform(run))
+    low, high = np.exp(-_ZIGGURAT[layer]), np.exp(-_ZIGGURAT[layer + 1])
     return x if low + uniform(run) * (high - low) < np.exp(-x) else -np.log(uniform(run))
 
 
@@ -81,7 +81,7 @@ def poisson(run: JumpRun, mean: float) -> float:
     scale = 1.1239 + 1.1328 / (b - 3.4)
     squeeze = 0.9277 - 3.6224 / (b - 2.0)
     while True:
-        count, margin, level = _hat(run, a, b, mean + 0.43)
+        count, margin, level = _rejection_candidate(run, a, b, mean + 0.43)
         if margin >= 0.07 and level <= squeeze:
             return count
         if count >= 0.0:
@@ -107,7 +107,7 @@ def binomial(run: JumpRun, trials: float, share: float) -> float:
     scale = (2.83 + 5.1 / b) * sd
     squeeze = 0.92 - 4.2 / b
     while True:
-        count, margin, level = _hat(run, a, b, trials * p + 0.5)
+        count, margin, level = _rejection_candidate(run, a, b, trials * p + 0.5)
         if 0.0 <= count <= trials:
             if margin >= 0.07 and level <= squeeze:
                 break
@@ -119,7 +119,7 @@ def binomial(run: JumpRun, trials: float, share: float) -> float:
 
 
 @fused
-def _hat(run: JumpRun, a: float, b: float, centre: float) -> tuple[float, float, float]:
+def _rejection_candidate(run: JumpRun, a: float, b: float, centre: float) -> tuple[float, float, float]:
     """Return a candidate from the hat function, its uniform's distance from the ends, and a test level."""
     u = uniform(run) - 0.5
     margin = 0.5 - abs(u)

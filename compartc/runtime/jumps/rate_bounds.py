@@ -13,7 +13,7 @@ from compartc.runtime.core.memory import Bytes, Doubles, Ints, Kernel, aligned_z
 from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.run import kernels_of
 from compartc.runtime.jit.machine import fused, handle_caster, inner, new_struct, starting_at
-from compartc.runtime.jumps.between_jumps import has_moved
+from compartc.runtime.jumps.between_jumps import has_condition_changed
 from compartc.runtime.jumps.state import (
     CONDITIONS,
     ENCLOSED,
@@ -21,9 +21,9 @@ from compartc.runtime.jumps.state import (
     READERS,
     TERMS,
     JumpRun,
+    fail_on_rate,
     is_valid_rate,
     list_of,
-    refuse_rate,
 )
 
 # The largest share of its value by which a box reaches to either side.
@@ -113,7 +113,7 @@ def _pop(bounds: RateBounds, stack: int) -> int:
 
 
 @fused
-def _listed(run: JumpRun, kind: int, variable: int) -> range:
+def _list_entries(run: JumpRun, kind: int, variable: int) -> range:
     """Return the positions in `run.net` of the pairs in a variable's list of this kind."""
     at = list_of(run, kind, variable)
     return range(run.net[at], run.net[at + 1], 2)
@@ -141,19 +141,19 @@ def propagate_values(run: JumpRun, bounds: RateBounds) -> bool:
     net, y, is_due = run.net, run.y, False
     while bounds.stacked[CHANGED]:
         variable = _pop(bounds, CHANGED)
-        for k in _listed(run, TERMS, variable):
+        for k in _list_entries(run, TERMS, variable):
             term, sum_index = net[k], int(net[k + 1])
             value = run.term(term, run.t, y, run.env, run.scratch)
             if value != run.terms[term]:
                 total = y[sum_index] + (value - run.terms[term])
                 run.terms[term] = value
                 if not _is_accurate(total, y[sum_index]):
-                    total = _added_up(run, run.terms, 1, sum_index)
+                    total = _sum_of_terms(run, run.terms, 1, sum_index)
                 y[sum_index] = total
                 push(bounds, CHANGED, sum_index)
         if run.has_conditions:
-            for k in _listed(run, CONDITIONS, variable):
-                is_due |= has_moved(run, int(net[k]), run.t)
+            for k in _list_entries(run, CONDITIONS, variable):
+                is_due |= has_condition_changed(run, int(net[k]), run.t)
         if not bounds.box[2 * variable] <= y[variable] <= bounds.box[2 * variable + 1]:
             _rebox(run, bounds, variable)
             push(bounds, REBOXED, variable)
@@ -166,7 +166,7 @@ def propagate_bounds(run: JumpRun, bounds: RateBounds) -> None:
     net, box, tree = run.net, bounds.box, bounds.tree
     while bounds.stacked[REBOXED]:
         variable = _pop(bounds, REBOXED)
-        for k in _listed(run, ENCLOSED, variable):
+        for k in _list_entries(run, ENCLOSED, variable):
             term, sum_index = int(net[k]), int(net[k + 1])
             bounds.term_bounds(term, run.t, box, run.env, run.scratch)
             low = _moved_bound(run, bounds, term, sum_index, 0)
@@ -177,7 +177,7 @@ def propagate_bounds(run: JumpRun, bounds: RateBounds) -> None:
             ):
                 _box_sum(run, bounds, sum_index)
                 push(bounds, REBOXED, sum_index)
-        for k in _listed(run, READERS, variable):
+        for k in _list_entries(run, READERS, variable):
             node = bounds.leaves + net[k]
             total = tree[node] = _upper_bound(run, bounds, int(net[k]))
             while node > 1:
@@ -193,7 +193,7 @@ def _moved_bound(run: JumpRun, bounds: RateBounds, term: int, sum_index: int, si
     total = bounds.sum_boxes[at] + (value - bounds.term_boxes[2 * term + side])
     bounds.term_boxes[2 * term + side] = value
     if not _is_accurate(total, bounds.sum_boxes[at]):
-        total = _added_up(run, starting_at(bounds.term_boxes, side), 2, sum_index)
+        total = _sum_of_terms(run, starting_at(bounds.term_boxes, side), 2, sum_index)
     bounds.sum_boxes[at] = total
     return total
 
@@ -217,7 +217,7 @@ def _is_accurate(total: float, before: float) -> bool:
 
 
 @fused
-def _added_up(run: JumpRun, terms: Doubles, stride: int, sum_index: int) -> float:
+def _sum_of_terms(run: JumpRun, terms: Doubles, stride: int, sum_index: int) -> float:
     """Return a sum of `terms`, whose entries lie `stride` apart."""
     total = 0.0
     for term in _terms_of(run, sum_index):
@@ -231,7 +231,7 @@ def recompute_sums(run: JumpRun) -> None:
     for sum_index in range(run.size, run.exact):
         for term in _terms_of(run, sum_index):
             run.terms[term] = run.term(term, run.t, run.y, run.env, run.scratch)
-        run.y[sum_index] = _added_up(run, run.terms, 1, sum_index)
+        run.y[sum_index] = _sum_of_terms(run, run.terms, 1, sum_index)
 
 
 @inner
@@ -250,7 +250,7 @@ def recompute_bounds(run: JumpRun, bounds: RateBounds) -> None:
             for term in _terms_of(run, sum_index):
                 bounds.term_bounds(term, run.t, bounds.box, run.env, starting_at(bounds.term_boxes, 2 * term))
             for side in range(2):
-                total = _added_up(run, starting_at(bounds.term_boxes, side), 2, sum_index)
+                total = _sum_of_terms(run, starting_at(bounds.term_boxes, side), 2, sum_index)
                 bounds.sum_boxes[2 * (sum_index - run.exact) + side] = total
             _box_sum(run, bounds, sum_index)
         for flow in range(run.flow_count):
@@ -308,7 +308,7 @@ def _fallback_bound(run: JumpRun, bounds: RateBounds, flow: int, high: float) ->
         return 0.0
     now = bounds.rate(flow, run.t, run.y, run.env, run.scratch)
     if not is_valid_rate(run, now):
-        refuse_rate(run, flow, now)
+        fail_on_rate(run, flow, now)
         return 0.0
     if not run.rates_drift:
         return max(now, 0.0)

@@ -37,7 +37,7 @@ class StochasticSolver(Solver):
         assert model.network
         self.network = model.network
         self._methods, self._workspace_makers = methods, workspaces
-        self._net = _lists_of(model.network)
+        self._net = _adjacency_lists(model.network)
 
     def carry_size(self) -> int:
         """Return the size of `BinomialSteps.sums`. No other method carries anything over."""
@@ -80,7 +80,7 @@ class StochasticSolver(Solver):
     def handle_status(self, workspace: list[JumpRun], run: JumpRun) -> tuple[int, list[SimulationError]]:
         if run.status:
             return FAILED, [jump_failure(self.model, self.network, run)]
-        if run.lacking:
+        if run.shortage:
             return LIMITED, [shortage_warning(self.model, self.network, run)]
         return 0, []
 
@@ -121,7 +121,7 @@ class StochasticSolver(Solver):
         return allocate_runs(JumpRun, model, 1, sizes, **fields)
 
 
-def _lists_of(network: JumpNetwork) -> Shorts:
+def _adjacency_lists(network: JumpNetwork) -> Shorts:
     """Return `run.net`: where each list starts, and then the pairs of all lists.
 
     Links with the same list and item are added up, and dropped if their changes cancel.

@@ -71,10 +71,10 @@ class JumpRun(Run):
     # The rate that caused the status BAD_RATE.
     bad_rate: float
     # The first compartment, counted from 1, that lacked what a flow or an event would take
-    lacking: int
-    lacking_t: float
-    lacking_flow: int
-    lacking_event: int
+    shortage: int
+    shortage_t: float
+    shortage_flow: int
+    shortage_event: int
     # The integral of the total rate that is left until the direct method's next jump. It starts as a draw
     # from Exp(1).
     wait: float
@@ -99,7 +99,7 @@ def list_of(run: JumpRun, kind: int, variable: int) -> int:
 
 
 @inner
-def goes_on(run: JumpRun, steps: int) -> bool:
+def count_steps(run: JumpRun, steps: int) -> bool:
     """Count so many steps, and return whether the run may go on: it may be halted, or over its budget."""
     run.steps += steps
     if run.halt[0]:
@@ -119,14 +119,14 @@ def is_valid_rate(run: JumpRun, value: float) -> bool:
 
 
 @inner
-def refuse_rate(run: JumpRun, flow: int, value: float) -> None:
+def fail_on_rate(run: JumpRun, flow: int, value: float) -> None:
     """Fail the run for this flow's invalid rate, unless it has failed already."""
     if not run.status:
         run.status, run.culprit, run.bad_rate = BAD_RATE, flow, value
 
 
 @inner
-def refuse_overflow(run: JumpRun) -> None:
+def check_overflow(run: JumpRun) -> None:
     """Fail the run if a count is too large to be exact."""
     for i in range(run.compartments):
         if not run.y[i] < LARGEST_COUNT:
@@ -139,28 +139,28 @@ def checked_total(run: JumpRun) -> float:
     total = np.float64(0.0)
     for flow in range(run.flow_count):
         if not is_valid_rate(run, run.rates[flow]):
-            refuse_rate(run, flow, run.rates[flow])
+            fail_on_rate(run, flow, run.rates[flow])
         run.rates[flow] = max(run.rates[flow], 0.0)
         total += run.rates[flow]
     return total
 
 
 @fused
-def lacks(run: JumpRun, flow: int) -> bool:
+def would_overdraw(run: JumpRun, flow: int) -> bool:
     """Return whether a jump of this flow would take more than there is, and note the first time."""
     net = run.net
     for k in range(net[flow], net[flow + 1], 2):
         if run.y[net[k]] + net[k + 1] < 0.0:
-            note_lack(run, int(net[k]), flow, -1)
+            note_shortage(run, int(net[k]), flow, -1)
             return True
     return False
 
 
 @inner
-def note_lack(run: JumpRun, state: int, flow: int, event: int) -> None:
+def note_shortage(run: JumpRun, state: int, flow: int, event: int) -> None:
     """Record the first time that a compartment held too few for a flow or an event. The other is -1."""
-    if not run.lacking:
-        run.lacking, run.lacking_t, run.lacking_flow, run.lacking_event = state + 1, run.t, flow, event
+    if not run.shortage:
+        run.shortage, run.shortage_t, run.shortage_flow, run.shortage_event = state + 1, run.t, flow, event
 
 
 @fused

@@ -10,17 +10,17 @@ from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import kernels_of, record_stop
 from compartc.runtime.core.vectors import copy_values
 from compartc.runtime.jit.machine import handle_caster, inner, new_struct, starting_at
-from compartc.runtime.jumps.between_jumps import accumulate, any_condition_moved, note_heights, wait_until
+from compartc.runtime.jumps.between_jumps import accumulate, any_condition_changed, track_peaks, wait_until
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.rate_bounds import recompute_sums
 from compartc.runtime.jumps.state import (
     JumpRun,
     as_jump_run,
+    check_overflow,
     checked_total,
-    goes_on,
-    lacks,
+    count_steps,
     make_jumps,
-    refuse_overflow,
+    would_overdraw,
 )
 
 
@@ -67,7 +67,7 @@ def leap_to_stop(handle: Any) -> float:
     run = as_jump_run(handle)
     leaping = as_tau_leaping(run.leaping)
     run.burst = 100 + 2 * run.flow_count
-    while run.stop - run.t > slack(run.t) and goes_on(run, run.burst) and record_stop(run):
+    while run.stop - run.t > slack(run.t) and count_steps(run, run.burst) and record_stop(run):
         run.flow_rates(0, run.t, run.y, run.env, run.rates)
         total = checked_total(run)
         if run.status:
@@ -83,9 +83,9 @@ def leap_to_stop(handle: Any) -> float:
         _draw_jumps(run, leaping, run.t - began)
         recompute_sums(run)
         accumulate(run, run.t, 0.5 * (run.t - began))  # which makes it the trapezoid rule
-        note_heights(run, run.t)
+        track_peaks(run, run.t)
         run.is_stale = 1
-        if is_due or (run.has_conditions and any_condition_moved(run, run.t)):
+        if is_due or (run.has_conditions and any_condition_changed(run, run.t)):
             break
     return 1.0
 
@@ -100,7 +100,7 @@ def _end_of_leap(run: JumpRun, leaping: TauLeaping, total: float, limit: float) 
     for i in range(run.size):
         leaping.drift[i] = leaping.loss[i] = 0.0
     for flow in range(run.flow_count):
-        if run.rates[flow] > 0.0 and not lacks(run, flow):
+        if run.rates[flow] > 0.0 and not would_overdraw(run, flow):
             for k in range(net[flow], net[flow + 1], 2):
                 leaping.drift[net[k]] += run.rates[flow] * net[k + 1]
                 leaping.loss[net[k]] -= run.rates[flow] * min(net[k + 1], 0)
@@ -169,4 +169,4 @@ def _draw_jumps(run: JumpRun, leaping: TauLeaping, leap: float) -> None:
             count = poisson(run, mean) if most == np.inf else binomial(run, most, mean / usual)
             make_jumps(net, run.y, flow, count)
             make_jumps(net, leaping.expected, flow, mean)
-    refuse_overflow(run)
+    check_overflow(run)

@@ -7,7 +7,7 @@ true rates.
 from typing import Any
 
 from compartc.runtime.jit.machine import fused
-from compartc.runtime.jumps.between_jumps import any_condition_moved, note_heights, quiet_until, wait_until
+from compartc.runtime.jumps.between_jumps import any_condition_changed, quiet_until, track_peaks, wait_until
 from compartc.runtime.jumps.random import exponential, uniform
 from compartc.runtime.jumps.rate_bounds import (
     BOXES,
@@ -23,7 +23,14 @@ from compartc.runtime.jumps.rate_bounds import (
     push,
     recompute_bounds,
 )
-from compartc.runtime.jumps.state import JumpRun, as_jump_run, is_valid_rate, lacks, make_jumps, refuse_rate
+from compartc.runtime.jumps.state import (
+    JumpRun,
+    as_jump_run,
+    fail_on_rate,
+    is_valid_rate,
+    make_jumps,
+    would_overdraw,
+)
 
 
 def jump_by_thinning(handle: Any) -> float:
@@ -48,22 +55,22 @@ def jump_by_thinning(handle: Any) -> float:
         if level >= bounds.lower_bounds[flow]:
             rate = bounds.rate(flow, t, run.y, run.env, run.scratch)
             if not is_valid_rate(run, rate):
-                refuse_rate(run, flow, rate)
+                fail_on_rate(run, flow, rate)
             if not level < rate:
-                _count_miss(bounds)
+                _count_rejected(bounds)
                 continue
-        if lacks(run, flow):
+        if would_overdraw(run, flow):
             continue
         make_jumps(net, run.y, flow, 1.0)
         for k in range(net[flow], net[flow + 1], 2):
             push(bounds, CHANGED, net[k])
         is_due = propagate_values(run, bounds)
-        note_heights(run, t)
+        track_peaks(run, t)
         if bounds.stacked[REBOXED]:
             propagate_bounds(run, bounds)
-        if is_due or (not run.are_conditions_exact and any_condition_moved(run, t)):
+        if is_due or (not run.are_conditions_exact and any_condition_changed(run, t)):
             return 1.0
-        _count_hit(run, bounds)
+        _count_accepted(run, bounds)
     return 0.0
 
 
@@ -80,7 +87,7 @@ def _candidate(run: JumpRun, bounds: RateBounds) -> tuple[int, float]:
 
 
 @fused
-def _count_hit(run: JumpRun, bounds: RateBounds) -> None:
+def _count_accepted(run: JumpRun, bounds: RateBounds) -> None:
     """Count an accepted candidate. If most are accepted, widen the boxes, so that they last longer."""
     bounds.n_accepted += 1
     if bounds.n_accepted > 16 * bounds.rebuild_cost:
@@ -91,7 +98,7 @@ def _count_hit(run: JumpRun, bounds: RateBounds) -> None:
 
 
 @fused
-def _count_miss(bounds: RateBounds) -> None:
+def _count_rejected(bounds: RateBounds) -> None:
     """Count a rejected candidate. If too many are rejected, ask for narrower boxes and window."""
     bounds.n_rejected += 1
     if bounds.n_rejected > bounds.rebuild_cost + 2 * bounds.n_accepted:
