@@ -267,7 +267,7 @@ class InferenceMethods(ModelBase):
         """
         from compartc.api.posteriors import Forecast
         from compartc.inference.bayes.chains import ConvergenceTarget
-        from compartc.inference.forecasting.outlook import ForecastResult
+        from compartc.inference.forecasting.forecast import ForecastResult
 
         precision = ConvergenceTarget.of_samples(samples)
         given = self._values(params, defaults, scenario, tables=TableArguments(schedule))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from compartc.inference.bayes.posterior import McmcPosterior
-    from compartc.inference.forecasting.outlook import ForecastResult
+    from compartc.inference.forecasting.forecast import ForecastResult
 
 
 class McmcResult(PlotResult):

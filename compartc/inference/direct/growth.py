@@ -10,10 +10,9 @@ from scipy import special, stats
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
 from compartc.inference.direct.log_linear import Slope, least_squares_slope, poisson_slope
-from compartc.inference.observations.columns import DataSource, align_series
-from compartc.inference.observations.intervals import ALIKE
+from compartc.inference.observations.columns import DataSource, align_series, left_out_zeros
+from compartc.inference.observations.formulas import EQUAL_PERIOD_RATIO
 from compartc.inference.observations.series import period_length
-from compartc.inference.observations.zeros import left_out_zeros
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import counted
 from compartc.tables.counts import Series
@@ -141,7 +140,7 @@ def _as_number(period: Any) -> float:
 
 def _differ(lengths: Vector) -> bool:
     """Return whether some periods are longer than others by more than months are."""
-    return bool(np.nanmax(lengths) > ALIKE * np.nanmin(lengths))
+    return bool(np.nanmax(lengths) > EQUAL_PERIOD_RATIO * np.nanmin(lengths))
 
 
 def _since_previous(series: Series, is_used: Any) -> Vector:

@@ -10,10 +10,10 @@ from compartc.diagnostics.options import option
 from compartc.inference.bayes.chains import ConvergenceTarget
 from compartc.inference.bayes.posterior import McmcPosterior
 from compartc.inference.bayes.problem import InferenceProblem
-from compartc.inference.forecasting.forecast import SeriesForecast, predict, time_column
 from compartc.inference.forecasting.future_rows import origin_of, pattern_of
+from compartc.inference.forecasting.predictive import SeriesForecast, predict, time_column
 from compartc.inference.forecasting.scores import at_level, baseline, interval_score, is_covered, rows_in
-from compartc.inference.observations.intervals import ALIKE
+from compartc.inference.observations.formulas import EQUAL_PERIOD_RATIO
 from compartc.inference.observations.series import ObservedSeries
 from compartc.progress import Progress
 from compartc.simulate.trajectory import Vector
@@ -189,7 +189,7 @@ def _baseline(before: ObservedSeries, future: ObservedSeries) -> Vector:
     if before.began is not None and future.began is not None:
         known, coming = before.t - before.began, future.t - future.began
         lengths = np.concatenate([known, coming])
-        if lengths.max() > ALIKE * lengths.min():
+        if lengths.max() > EQUAL_PERIOD_RATIO * lengths.min():
             return baseline(before.t, before.values / known, future.t) * coming
     return baseline(before.t, before.values, future.t)
 

@@ -8,7 +8,7 @@ import numpy as np
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
-from compartc.inference.observations.intervals import ALIKE
+from compartc.inference.observations.formulas import EQUAL_PERIOD_RATIO
 from compartc.inference.observations.series import ObservedSeries
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
@@ -38,7 +38,7 @@ def pattern_of(outline: Outline, item: ObservedSeries) -> ReportingPattern:
     if cycle is not None:
         return ReportingPattern(cycle)
     usual = np.sort(steps)[(len(steps) - 1) // 2]
-    is_unusual = (steps > ALIKE * usual) | (usual > ALIKE * steps)
+    is_unusual = (steps > EQUAL_PERIOD_RATIO * usual) | (usual > EQUAL_PERIOD_RATIO * steps)
     # A gap may be a lost row. But in a short series it may as well be the first weekend.
     most_gaps = 2 if len(item.t) >= _RECENT_ROWS else 0
     return ReportingPattern(np.array([usual]), is_regular=is_unusual.sum() <= most_gaps)
@@ -64,7 +64,7 @@ def _weekdays(t: Vector) -> Vector | None:
 def _cycle(steps: Vector) -> Vector | None:
     """Return the shortest run of steps that all of these repeat, at least twice."""
     for size in range(2, len(steps) // 2 + 1):
-        if steps.max() > ALIKE * steps.min() and np.allclose(steps[size:], steps[:-size]):
+        if steps.max() > EQUAL_PERIOD_RATIO * steps.min() and np.allclose(steps[size:], steps[:-size]):
             return steps[-size:]
     return None
 
@@ -103,11 +103,11 @@ def _beginnings(item: ObservedSeries, times: Vector) -> Vector | None:
         return None
     t, began = item.t[-_RECENT_ROWS:], item.began[-_RECENT_ROWS:]
     length, steps = float(np.median(t - began)), np.diff(times)
-    follows_gap = np.diff(t) > ALIKE * length
+    follows_gap = np.diff(t) > EQUAL_PERIOD_RATIO * length
     is_joined = np.isclose(began[1:], t[:-1], rtol=0, atol=1e-6 * length)
     if (len(t) > 1 and is_joined.all()) or 2 * is_joined[follows_gap].sum() > follows_gap.sum():
         return times[:-1]
-    is_usual = (steps < ALIKE * length) & (length < ALIKE * steps)
+    is_usual = (steps < EQUAL_PERIOD_RATIO * length) & (length < EQUAL_PERIOD_RATIO * steps)
     return np.where(is_usual, times[:-1], times[1:] - length)
 
 

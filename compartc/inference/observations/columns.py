@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.codegen.outline import Outline
-from compartc.diagnostics import error
+from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
 from compartc.simulate.arguments import to_number
 from compartc.simulate.times import calendar_of
@@ -23,6 +23,9 @@ from compartc.tables.strata import Axis, column_for, members_of
 from compartc.tables.table import TextTable
 from compartc.tables.time_columns import TIME_TITLES, Calendar, TimeColumns, find_clock
 from compartc.tables.window import rows_in_window
+
+# Beside a period without any count, the counts are usually no higher than this.
+_SMALL_COUNT = 4
 
 
 class DataSource(NamedTuple):
@@ -226,3 +229,26 @@ def align_series(series: Mapping[Any, Series]) -> tuple[Vector, dict[Any, Series
         for place, row in zip(places, item.rows, strict=True):
             wide.rows[place] = row
     return t, widened
+
+
+def left_out_zeros(title: str, t: Vector, values: Vector, conventions: Conventions) -> list[Diagnostic]:
+    """Return a warning if these counts are never 0, and have gaps where they are small."""
+    if conventions.missing or len(t) < 3 or values.min() < 1 or (values % 1).any():
+        return []
+    steps = np.diff(t)
+    periods = steps / steps.min()
+    if np.abs(periods - np.rint(periods)).max() > 0.3:  # months differ in length
+        return []
+    is_gap = periods > 1.5
+    if not is_gap.any() or np.median(np.minimum(values[:-1], values[1:])[is_gap]) > _SMALL_COUNT:
+        return []
+    lacking = int(np.sum(np.rint(periods) - 1))
+    message = (
+        f"zeros seem to be left out of `{title}`: it is never 0, "
+        f"and lacks {lacking:,} of {len(t) + lacking:,} rows where its counts are small"
+    )
+    hint = (
+        f"if nothing was counted there, {conventions.remedy('missing', ('zero',))}, or growth will seem "
+        f"too slow; if those counts are not known, {conventions.remedy('missing', ('unknown',))}"
+    )
+    return [Diagnostic("W601", message, hint)]

@@ -1,16 +1,27 @@
 """The formulas of each observed series, made ready for the periods that its counts cover."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic
 from compartc.inference.observations.columns import AlignedColumns
-from compartc.inference.observations.intervals import interval_counts, interval_length
 from compartc.inference.observations.period_formulas import FormulaSplitter, PeriodSum
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import split_element
+
+# Periods count as equal below this ratio of their lengths, as months do.
+EQUAL_PERIOD_RATIO = 1.12
+# A spec's step of 1/7, 1/12, 1/52 or 1/365 says that its unit of time is a week or a year.
+_CALENDAR_PARTS = (7, 12, 52, 365)
+_MOST_INTERVALS = 100_000
+# What is left of a period joins its first interval, if it is less than this share of one.
+_SLACK = 0.3
 
 
 class ObservationModel(NamedTuple):
@@ -80,3 +91,23 @@ class SeriesFormulas:
             )
             hint = "if it describes one row of the file, fit the rows as they are"
             self._warnings.append(Diagnostic("W610", message, hint))
+
+
+def interval_length(outline: Outline, row_spacing: float, span: float) -> float:
+    """Return the time for which one value of a factor in `observe` holds.
+
+    It is the unit of time, which with dates is a day; or the spacing of the file's rows, if that is less. It
+    does not depend on how the rows are summed, so that a sum has the same mean as its parts together.
+    """
+    length = min(1.0, row_spacing)
+    if not outline.first_day and round(1 / outline.step) in _CALENDAR_PARTS:
+        length = min(length, outline.step)
+    length *= max(math.ceil(span / length / _MOST_INTERVALS), 1)
+    if outline.discrete:
+        return outline.step * max(math.floor(length / outline.step + 1e-6), 1)
+    return length
+
+
+def interval_counts(lengths: Vector, interval: float) -> Any:
+    """Return how many intervals make up periods of these lengths."""
+    return np.maximum(np.ceil(lengths / interval - _SLACK), 1).astype(int)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.inference.observations.intervals import interval_counts
+from compartc.inference.observations.formulas import interval_counts
 from compartc.inference.observations.period_formulas import OutputReference, PeriodSum
 from compartc.inference.observations.series import ObservedSeries
 from compartc.language import expressions as ex

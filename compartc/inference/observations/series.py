@@ -8,9 +8,8 @@ import numpy as np
 
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
-from compartc.inference.observations.columns import AlignedColumns, DataSource
+from compartc.inference.observations.columns import AlignedColumns, DataSource, left_out_zeros
 from compartc.inference.observations.formulas import ObservationModel, SeriesFormulas
-from compartc.inference.observations.zeros import left_out_zeros
 from compartc.language import expressions as ex
 from compartc.model.distributions import OBSERVATION_FAMILIES, WITH_TRIALS
 from compartc.simulate.arguments import to_number

@@ -12,8 +12,8 @@ from compartc.codegen.outline import Outline
 from compartc.inference.bayes.draws import PosteriorDraws
 from compartc.inference.bayes.laplace import LaplacePosterior
 from compartc.inference.bayes.posterior import McmcPosterior
-from compartc.inference.forecasting.forecast import SeriesForecast
-from compartc.inference.forecasting.outlook import ForecastResult
+from compartc.inference.forecasting.forecast import ForecastResult
+from compartc.inference.forecasting.predictive import SeriesForecast
 from compartc.inference.forecasting.scores import at_level
 from compartc.report.plots import style
 from compartc.report.plots.fits import MOST_SERIES, plot_fit

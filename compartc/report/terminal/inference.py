@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from compartc.inference.bayes.draws import PosteriorDraws
     from compartc.inference.bayes.laplace import LaplacePosterior
     from compartc.inference.bayes.posterior import McmcPosterior
-    from compartc.inference.forecasting.outlook import ForecastResult
+    from compartc.inference.forecasting.forecast import ForecastResult
     from compartc.uncertainty.comparison import DrawsSummary
 
 _MOST_TIMES = 10
