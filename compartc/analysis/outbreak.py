@@ -14,7 +14,7 @@ from compartc.analysis.numeric.growth_rates import growth_rate
 from compartc.analysis.numeric.model import NumericModel
 from compartc.language import expressions as ex
 from compartc.model import capabilities
-from compartc.model.capabilities import Operation
+from compartc.model.capabilities import Feature, Operation
 from compartc.model.evaluate import evaluate
 from compartc.model.infection.population import idle_at
 from compartc.model.infection.roles import pools
@@ -150,6 +150,10 @@ class Outbreak:
                 or np.abs(y[:-1][closed]).sum() < 1e-12 * y[-1]
             ):
                 return float(y[-1]), y[:-1]
+        if threshold := numerics.runner.outline.features.get(Feature.THRESHOLD):
+            raise NoOutbreak(
+                f"the outbreak slides along `{threshold.text}`, or does not end: use `final(…)` of a long run"
+            )
         raise NoOutbreak("the outbreak does not come to an end")
 
     @cached_property

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from compartc.diagnostics import Diagnostic, Place
-from compartc.model.capabilities import Feature, Occurrence
+from compartc.model.capabilities import Feature, FeatureUse
 from compartc.spelling import did_you_mean, element_names
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class Outline:
     step: float
     discrete: bool
     # What the table of capabilities is asked about.
-    features: dict[Feature, Occurrence]
+    features: dict[Feature, FeatureUse]
     has_delays: bool
     # Whether a delayed flow empties some compartment. Runs then check its start and its survival factor.
     has_delayed_exits: bool
@@ -135,7 +135,7 @@ class Outline:
         ]
         reaches = {name: ScenarioEffects(*reach) for name, reach in entry["reaches"].items()}
         features = {
-            Feature(name): Occurrence(text, place and Place(**place))
+            Feature(name): FeatureUse(text, place and Place(**place))
             for name, (text, place) in entry["features"].items()
         }
         return dataclasses.replace(cls(**entry), features=features, reaches=reaches, warnings=warnings)

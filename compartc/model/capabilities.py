@@ -92,16 +92,16 @@ binomial         yes       no     no          no            yes        yes      
 ensemble         yes       yes    yes         yes           yes        yes         yes     yes
 batch            yes       yes    yes         yes           yes        yes         yes     yes
 rt               yes       yes    yes         yes           yes        yes         yes     yes
-r0               yes       yes    yes         yes           yes        yes         yes     yes
-r0_at            yes       yes    yes         yes           yes        yes         yes     yes
-equilibria       yes       yes    yes         yes           yes        yes         yes     yes
-jacobian         yes       no     no          yes           yes        yes         yes     yes
-bifurcation      yes       yes    yes         yes           yes        yes         yes     yes
-cycles           no        no     no          yes           yes        yes         yes     yes
-proofs           no        no     no          yes           yes        yes         yes     yes
-periodic_r0      yes       no     no          yes           yes        yes         yes     yes
-final_size       yes       no     no          yes           yes        yes         yes     yes
-minor_outbreak   no        no     no          yes           yes        yes         yes     yes
+r0               yes       yes    yes         yes           yes        frozen      yes     yes
+r0_at            yes       yes    yes         yes           yes        frozen      yes     yes
+equilibria       yes       yes    yes         yes           yes        frozen      yes     yes
+jacobian         yes       no     no          yes           yes        frozen      yes     yes
+bifurcation      yes       yes    yes         yes           yes        frozen      yes     yes
+cycles           no        no     no          yes           yes        frozen      yes     yes
+proofs           no        no     no          yes           yes        no          yes     yes
+periodic_r0      yes       no     no          yes           yes        frozen      yes     yes
+final_size       yes       no     no          yes           yes        no          yes     yes
+minor_outbreak   no        no     no          yes           yes        frozen      yes     yes
 verify           yes       yes    yes         yes           yes        yes         yes     yes
 sweep            yes       yes    yes         yes           yes        yes         yes     yes
 sensitivity      yes       yes    yes         yes           yes        yes         yes     yes
@@ -114,7 +114,7 @@ optimize         yes       yes    yes         yes           yes        yes      
 control          yes       no     no          no            no         yes         yes     yes
 compile          yes       yes    yes         yes           yes        yes         yes     yes
 module_jacobian  yes       no     no          no            yes        yes         yes     yes
-module_r0        yes       no     no          no            yes        yes         yes     yes
+module_r0        yes       no     no          no            yes        frozen      yes     yes
 export           no        no     no          no            yes        yes         yes     yes
 report           yes       yes    yes         yes           yes        yes         yes     yes
 diagram          yes       yes    yes         yes           yes        yes         yes     yes
@@ -225,6 +225,13 @@ REFUSALS = (
         "E307",
         cause="the theory is for equations without delays",
         fix=_USE_STAGES,
+    ),
+    Refusal(
+        (Operation.PROOFS, Operation.FINAL_SIZE),
+        (Feature.CUMULATIVE,),
+        "E307",
+        cause="the analysis holds it at 0, and a run does not",
+        fix="count the flow in a compartment, as `C` does in `S -> I + C`; or use `final(…)` of a long run",
     ),
     Refusal(
         (Operation.ESTIMATE,),
@@ -358,7 +365,9 @@ FEATURE_WORDING = {
     Feature.THRESHOLD: FeatureWording(
         "the threshold `{}`", "A rate that jumps with the state, as at `if C < beds`"
     ),
-    Feature.CUMULATIVE: FeatureWording("the running total `{}`", "`cumulative` in a rate or an event"),
+    Feature.CUMULATIVE: FeatureWording(
+        "the running total `{}`", "`cumulative` in a rate. The analysis holds it at 0."
+    ),
     Feature.STRATA: FeatureWording("the strata of `{}`", "An array over an `index`"),
     Feature.EQUATIONS: FeatureWording("the equation `{}`", "`dX/dt` in place of flows"),
     Feature.TIME: FeatureWording("the time `{}` in a rate", "`t` in a rate, as for seasons"),
@@ -384,14 +393,14 @@ HALVES = (_read_cells(_STRUCTURE), _read_cells(_CHANGES_IN_TIME))
 TABLE = HALVES[0] | HALVES[1]
 
 
-class Occurrence(NamedTuple):
+class FeatureUse(NamedTuple):
     """The first part of a spec that has some feature: its text, and its place if it has one."""
 
     text: str = ""
     place: Place | None = None
 
 
-Features = Mapping[Feature, Occurrence]
+Features = Mapping[Feature, FeatureUse]
 
 
 def refusal_of(operation: Operation, features: Collection[Feature]) -> tuple[Refusal, Feature] | None:

@@ -5,24 +5,24 @@ from collections.abc import Iterator
 from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.capabilities import Feature, Occurrence
+from compartc.model.capabilities import Feature, FeatureUse
 from compartc.model.graph import Event, Graph
 from compartc.model.residence import exits_of
 from compartc.model.switching_conditions import thresholds_of
 from compartc.model.timeline import as_timed
 
 
-def features_of(graph: Graph) -> dict[Feature, Occurrence]:
-    """Return the first occurrence of each feature that the graph has, in the order of `Feature`."""
-    first: dict[Feature, Occurrence] = {}
+def features_of(graph: Graph) -> dict[Feature, FeatureUse]:
+    """Return the first use of each feature that the graph has, in the order of `Feature`."""
+    first: dict[Feature, FeatureUse] = {}
     for finder in (_declared, _delays, _read_by_dynamics, _events):
         for feature, where in finder(graph):
             if feature not in first:
-                first[feature] = where if isinstance(where, Occurrence) else occurrence(graph, where)
+                first[feature] = where if isinstance(where, FeatureUse) else use_of(graph, where)
     return {feature: first[feature] for feature in Feature if feature in first}
 
 
-def occurrence(graph: Graph, part: ex.Expr | Event) -> Occurrence:
+def use_of(graph: Graph, part: ex.Expr | Event) -> FeatureUse:
     """Return the text and the place of a formula, or of an event, which is called by its trigger."""
     if isinstance(part, Event):
         keyword = "at" if part.timed else "when"
@@ -30,16 +30,16 @@ def occurrence(graph: Graph, part: ex.Expr | Event) -> Occurrence:
     return _placed(graph, show(part), part.span)
 
 
-def _placed(graph: Graph, text: str, span: Span) -> Occurrence:
-    return Occurrence(text, None if span == ex.NOWHERE else graph.source.place(span))
+def _placed(graph: Graph, text: str, span: Span) -> FeatureUse:
+    return FeatureUse(text, None if span == ex.NOWHERE else graph.source.place(span))
 
 
-def _declared(graph: Graph) -> Iterator[tuple[Feature, Occurrence]]:
+def _declared(graph: Graph) -> Iterator[tuple[Feature, FeatureUse]]:
     """Yield the features that a statement or an option declares."""
     if graph.clock.discrete:
-        yield Feature.DISCRETE, Occurrence()
+        yield Feature.DISCRETE, FeatureUse()
     if graph.scheduled:
-        yield Feature.SCHEDULE, Occurrence(graph.scheduled[0])
+        yield Feature.SCHEDULE, FeatureUse(graph.scheduled[0])
     for declared in (graph.compartments, graph.parameters, graph.lets):
         if array := next((x for x in declared.values() if x.axes), None):
             yield Feature.STRATA, _placed(graph, array.name, array.span)
@@ -64,17 +64,17 @@ def _delays(graph: Graph) -> Iterator[tuple[Feature, ex.Expr]]:
 
 
 def _read_by_dynamics(graph: Graph) -> Iterator[tuple[Feature, ex.Expr]]:
-    """Yield the thresholds, running totals, inputs and times that the rates or the events read."""
+    """Yield the thresholds, running totals and times in the rates, and the inputs that steer the run."""
     for threshold in thresholds_of(graph):
         yield Feature.THRESHOLD, threshold
-    for node in graph.nodes(*graph.dynamic_formulas()):
+    for node in graph.nodes(*graph.rates):
         if isinstance(node, ex.Tally):
             yield Feature.CUMULATIVE, node
-        elif isinstance(node, ex.Name) and node.name in graph.inputs:
-            yield Feature.INPUT, node
-    for node in graph.nodes(*graph.rates):
-        if isinstance(node, ex.Name) and node.name == "t":
+        elif isinstance(node, ex.Name) and node.name == "t":
             yield Feature.TIME, node
+    for node in graph.nodes(*graph.dynamic_formulas()):
+        if isinstance(node, ex.Name) and node.name in graph.inputs:
+            yield Feature.INPUT, node
 
 
 def _events(graph: Graph) -> Iterator[tuple[Feature, Event]]:

@@ -63,6 +63,12 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
         first = min(seasonal)
         cause = f"the model is seasonal: `{graph.flows[first].label}` rises and falls with time"
         yield Omission(_in_any_stratum(_any_of(seasonal.values())), cause, no_threshold, ("flow", first))
+    for k, rate in rates.items():
+        if totals := graph.tallied(rate):
+            cause = f"`{graph.flows[k].label}` reads `cumulative({totals[0]})`, which is held at 0"
+            remedy = "R0 and the equilibria are those of the start; `Rt` in a run follows the total"
+            yield Omission(ex.ONE, cause, remedy, ("flow", k))
+            break
     for k, threshold, condition in jumps_at_no_infection(graph, infected):
         cause = f"`{graph.flows[k].label}` jumps at `{show(threshold)}`, just at the disease-free state"
         remedy = "R0 is only a slope there, and does not say whether a few cases spread: the jump does"

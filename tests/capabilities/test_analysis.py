@@ -18,11 +18,6 @@ def measured(case, folder, *measures, **options):
     return [sweep[measure][0] for measure in measures]
 
 
-def without_alarm(features):
-    """Return the model in which a running total does nothing. Otherwise it has no endemic equilibrium."""
-    return build(features, values={"alarm": 0})
-
-
 def slopes_at(reference, state):
     """Return the Jacobian of the rows S, I and R at the start, by central differences."""
 
@@ -76,7 +71,7 @@ def test_r0_at_a_later_time(features, tmp_path):
 
 @covers(Operation.EQUILIBRIA, every=5)
 def test_the_endemic_equilibrium(features, tmp_path):
-    case = without_alarm(features)
+    case = build(features)
     expected = endemic_state(case.reference()).sum(axis=1)
     computed = measured(case, tmp_path, "endemic(S)", "endemic(I)", "endemic(R)", "growth_rate(1)")
     assert computed[:3] == pytest.approx(expected[[S, I, R]], rel=1e-6)
@@ -98,7 +93,7 @@ def test_the_growth_rate_solves_the_characteristic_equation(features, tmp_path):
 
 @covers(Operation.JACOBIAN, every=6)
 def test_the_jacobian_at_the_endemic_equilibrium(features, tmp_path):
-    case = without_alarm(features)
+    case = build(features)
     (endemic,) = case.model(tmp_path).analyze(**case.arguments).endemic
     expected = slopes_at(case.reference(), endemic_state(case.reference()))
     if case.has(Feature.DISCRETE):
@@ -110,7 +105,7 @@ def test_the_jacobian_at_the_endemic_equilibrium(features, tmp_path):
 
 @covers(Operation.BIFURCATION, every=6)
 def test_the_bifurcation_is_forward_where_r0_is_1(features, tmp_path):
-    case = without_alarm(features)
+    case = build(features)
     critical = case.defaults["beta"] / case.reference().r0()
     bifurcation = case.model(tmp_path).analyze(parameter="beta", **case.arguments).bifurcation
     assert bifurcation.critical_value == pytest.approx(critical, rel=1e-6)
@@ -220,17 +215,34 @@ def test_the_periodic_r0_makes_the_monodromy_neutral(features, tmp_path):
 
 @covers(Operation.FINAL_SIZE, every=4)
 def test_the_final_size_is_that_of_the_rates_at_the_start(features, tmp_path):
-    case = build(features, births=False)
+    case = build(features, births=False, values={"treatment": 0.01})  # Too little to slide.
     final_size, herd_immunity = measured(case, tmp_path, "final_size()", "herd_immunity()")
     if case.has(Feature.TIME, Feature.PULSE):  # These repeat, so there is no one outbreak.
         assert np.isnan(final_size) and np.isnan(herd_immunity)
         return
     reference = case.reference()
-    steady = reference.features & {"DISCRETE", "THRESHOLD", "CUMULATIVE", "STRATA"}
+    steady = reference.features & {"DISCRETE", "THRESHOLD", "STRATA"}
     frozen = type(reference)(steady, reference.values | {"beta": reference.contact(0)})
     end = type(frozen.run)(frozen, end=6 * END).state(6 * END)
     assert final_size == pytest.approx(end[CUMULATIVE].sum() / reference.initial_state[S].sum(), rel=1e-5)
     assert herd_immunity == pytest.approx(1 - 1 / reference.r0(), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_an_outbreak_that_slides_has_no_final_size_and_says_why(tmp_path):
+    sweep = build([Feature.THRESHOLD], births=False).model(tmp_path).sweep("final_size()", {"u": [0]})
+    assert np.isnan(sweep["final_size()"][0])
+    assert "slides along `I > cap * N`" in sweep.warnings[0].message
+
+
+def test_the_analysis_says_that_it_holds_a_running_total(tmp_path):
+    """The alarm grows without end and the infection dies away, so the endemic state attracts nothing."""
+    model = build([Feature.CUMULATIVE], more="output Rt").model(tmp_path)
+    run = model.simulate(until=3000, backend="numpy")
+    assert run["I"][-1] < 1e-3 and not run.warnings
+    sweep = model.sweep(["endemic(I)", "globally_stable(1)"], {"u": [0]})
+    assert np.isnan(sweep["globally_stable(1)"][0])
+    assert any(x.code == "W305" and "`cumulative(infection)`" in x.message for x in sweep.warnings)
 
 
 @covers(Operation.MINOR_OUTBREAK, every=4)

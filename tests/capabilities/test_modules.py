@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from support import module_of
+
+import compartc
 from capabilities.cells import BACKENDS, covers
 from capabilities.models import build
 from capabilities.reference import CUMULATIVE
 from capabilities.trajectories import TIMES, assert_follows, compartments_of, expected_compartments, names_of
-from support import module_of
-
-import compartc
 from compartc.model.capabilities import Feature, Operation, allows
 
 
@@ -69,7 +69,7 @@ def test_a_modules_jacobian_has_the_slopes_of_the_reference(features, backend, t
 
 @covers(Operation.MODULE_R0, every=4)
 @BACKENDS
-@pytest.mark.filterwarnings("ignore:.*time is frozen:RuntimeWarning")
+@pytest.mark.filterwarnings("ignore:.*(time is frozen|is held at 0):RuntimeWarning")
 def test_a_modules_r0_is_that_of_the_start(features, backend, tmp_path):
     case = build(features)
     module = module_of(case.model(tmp_path), backend)

@@ -11,7 +11,7 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.capabilities import Feature, Operation, require
 from compartc.model.evaluate import Point
-from compartc.model.features import occurrence
+from compartc.model.features import use_of
 from compartc.model.functions import FUNCTIONS, JUMPING
 from compartc.model.graph import Event
 from compartc.model.hidden_parameters import SCHEDULE
@@ -177,7 +177,7 @@ class Dynamics:
             if (is_stepped(node) and self.varies(node)) or any(
                 self.varies(x) and isinstance(x, ex.Name) for x in tests
             ):
-                require(Operation.CONTROL, {Feature.THRESHOLD: occurrence(graph, node)})
+                require(Operation.CONTROL, {Feature.THRESHOLD: use_of(graph, node)})
         for formula in self.formulas:
             self._check_outside(formula)
         for item in (x for x in graph.compartments.values() if x.name in self.states):
@@ -227,7 +227,7 @@ class Dynamics:
             return None
         timed = as_timed(graph, event)
         if not timed:
-            require(Operation.CONTROL, {Feature.WHEN: occurrence(graph, event)})
+            require(Operation.CONTROL, {Feature.WHEN: use_of(graph, event)})
         assert timed
         for setting in settings:
             if setting.target in self.controls:
