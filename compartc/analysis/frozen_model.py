@@ -4,10 +4,18 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from compartc.model.evaluate import Point
+from compartc.language import expressions as ex
+from compartc.model.evaluate import Grid, Point
 from compartc.model.graph import Graph
 from compartc.model.infection.population import InfectionStructure
 from compartc.model.timeline import changes_until
+
+
+class _PointWithoutTotals(Point):
+    """A point at which each `cumulative(flow)` is 0, as it is throughout the analysis."""
+
+    def _value(self, expr: ex.Expr, grid: Grid) -> Any:
+        return 0.0 if isinstance(expr, ex.Tally) else super()._value(expr, grid)
 
 
 class FrozenModel:
@@ -57,4 +65,4 @@ class FrozenModel:
 
     def at(self, state: Mapping[str, Any]) -> Point:
         """Return the point at which expressions are evaluated in this state."""
-        return Point(self.graph, self.time, {**self.parameters, **state})
+        return _PointWithoutTotals(self.graph, self.time, {**self.parameters, **state})

@@ -64,10 +64,10 @@ class Outbreak:
 
     def _require(self, operation: Operation) -> None:
         """Raise `NoOutbreak` for seasons, jumps, imports, a withheld R0, or what `operation` refuses."""
-        if any(map(is_of_seasons, self._numerics.assumption_warnings)):
-            raise NoOutbreak("the model repeats in time")
         if reason := capabilities.objection(operation, self._numerics.runner.outline.features):
             raise NoOutbreak(reason.message)
+        if any(map(is_of_seasons, self._numerics.assumption_warnings)):
+            raise NoOutbreak("the model repeats in time")
         if self._numerics.jumps:
             raise NoOutbreak("it is not worked out for a model whose rates jump at the first case")
         if self._numerics.has_imports:

@@ -9,13 +9,17 @@ from capabilities.cells import covers
 from capabilities.models import build
 from capabilities.reference import CUMULATIVE, END, STEP, E, I, R, S
 from compartc.analysis.numeric.limit_cycles import LimitCycleBranch
-from compartc.model.capabilities import Feature, Operation
+from compartc.model.capabilities import TABLE, Cell, Feature, Operation
 
 
 def measured(case, folder, *measures, **options):
     """Return the value of each summary."""
     sweep = case.model(folder).sweep(measures, {"u": [0]}, **case.arguments, **options)
     return [sweep[measure][0] for measure in measures]
+
+
+# Values at which the endemic equilibrium lies above the threshold, so that it feels the treatment.
+TREATED = {"cap": 0.005, "treatment": 0.1}
 
 
 def slopes_at(reference, state):
@@ -36,7 +40,7 @@ def endemic_state(reference):
     def state_of(logs):
         y = np.zeros_like(reference.initial_state)
         y[[S, I]] = np.exp(logs).reshape(2, -1)
-        y[R] = reference.p.gamma * y[I] / reference.p.mu
+        y[R] = reference.rhs(0, y)[R] / reference.p.mu
         y[E] = reference.size - y.sum(axis=0)
         return y
 
@@ -71,11 +75,26 @@ def test_r0_at_a_later_time(features, tmp_path):
 
 @covers(Operation.EQUILIBRIA, every=5)
 def test_the_endemic_equilibrium(features, tmp_path):
-    case = build(features)
+    case = build(features, values=TREATED)
     expected = endemic_state(case.reference()).sum(axis=1)
     computed = measured(case, tmp_path, "endemic(S)", "endemic(I)", "endemic(R)", "growth_rate(1)")
     assert computed[:3] == pytest.approx(expected[[S, I, R]], rel=1e-6)
     assert computed[3] < 0
+
+
+@covers(Operation.EQUILIBRIA, every=5)
+def test_a_warning_stands_beside_an_equilibrium_just_where_the_table_says_frozen(features, tmp_path):
+    case = build(features)
+    sweep = case.model(tmp_path).sweep("endemic(I)", {"u": [0]}, **case.arguments)
+    is_frozen = any(TABLE[Operation.EQUILIBRIA, feature] is Cell.FROZEN for feature in features)
+    assert any(warning.code == "W305" for warning in sweep.warnings) == is_frozen
+
+
+def test_a_list_of_equilibria_that_lacks_one_on_a_threshold_is_not_called_complete(tmp_path):
+    model = build([Feature.THRESHOLD], values={"cap": 0.03}).model(tmp_path)
+    assert model.simulate(until=1000, backend="numpy")["I"][-1] == pytest.approx(30)
+    analysis = model.analyze()
+    assert not analysis.endemic and not analysis.endemic_complete
 
 
 @covers(Operation.EQUILIBRIA, every=5)
@@ -93,7 +112,7 @@ def test_the_growth_rate_solves_the_characteristic_equation(features, tmp_path):
 
 @covers(Operation.JACOBIAN, every=6)
 def test_the_jacobian_at_the_endemic_equilibrium(features, tmp_path):
-    case = build(features)
+    case = build(features, values=TREATED)
     (endemic,) = case.model(tmp_path).analyze(**case.arguments).endemic
     expected = slopes_at(case.reference(), endemic_state(case.reference()))
     if case.has(Feature.DISCRETE):
@@ -226,6 +245,9 @@ def test_the_final_size_is_that_of_the_rates_at_the_start(features, tmp_path):
     end = type(frozen.run)(frozen, end=6 * END).state(6 * END)
     assert final_size == pytest.approx(end[CUMULATIVE].sum() / reference.initial_state[S].sum(), rel=1e-5)
     assert herd_immunity == pytest.approx(1 - 1 / reference.r0(), rel=1e-6)
+    warnings = case.model(tmp_path).sweep("final_size()", {"u": [0]}, **case.arguments).warnings
+    is_frozen = any(TABLE[Operation.FINAL_SIZE, feature] is Cell.FROZEN for feature in features)
+    assert any(warning.code == "W305" for warning in warnings) == is_frozen
 
 
 @pytest.mark.slow

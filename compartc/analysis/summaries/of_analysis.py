@@ -29,7 +29,7 @@ from compartc.spelling import listed, split_element
 T = TypeVar("T")
 
 _RESTING_ON_R0 = ("R0", "elasticity", "critical", "strain_R0", "backward", "invasion")
-_ABOUT_THE_LONG_RUN = ("globally_stable", "non_negative", "bounded", "total_bound")
+_ABOUT_THE_LONG_RUN = ("endemic", "globally_stable", "non_negative", "bounded", "total_bound")
 # The part of the analysis that each kind of summary needs, where some models lack it.
 _NEEDED_PARTS = {
     "critical": AnalysisPart.CRITICAL_VALUES,
