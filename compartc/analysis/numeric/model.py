@@ -46,7 +46,6 @@ class NumericModel:
 
     Attributes:
         frozen: The model without delays. A small one is written out stratum by stratum.
-        infected: The indices of the infected states in a state.
         neglected: What schedules and inputs do at other times.
         checks: The results that have been withheld, at these values or at others reached from them.
     """
@@ -58,9 +57,16 @@ class NumericModel:
         self.frozen = frozen
         self.graph = frozen.graph
         self.infection = frozen.infection
-        is_active = self.mask_of(self.infection.active, self.graph.compartments)
-        self._active = np.flatnonzero(is_active)
-        self.infected = np.flatnonzero(self.mask_of(self.infection.infected))
+
+    @cached_property
+    def _active(self) -> NDArray[np.intp]:
+        """Return the module's index of each entry of a state."""
+        return np.flatnonzero(self.mask_of(self.infection.active, self.graph.compartments))
+
+    @cached_property
+    def infected(self) -> NDArray[np.intp]:
+        """Return the indices of the infected states in a state."""
+        return np.flatnonzero(self.mask_of(self.infection.infected))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NumericModel, (self.runner, self.frozen, self.neglected)
@@ -96,6 +102,9 @@ class NumericModel:
         held = {name: value} if strata == [name] else dict(zip(strata, np.ravel(value).tolist(), strict=True))
         moved = NumericModel(self.runner, self.frozen.with_held_parameters(held))
         moved.checks = self.checks
+        # A search makes thousands of these, all with the same layout.
+        moved._active = self._active
+        moved.infected = self.infected
         return moved
 
     def names_of(self, parameter: str) -> list[str]:
