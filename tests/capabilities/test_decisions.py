@@ -51,12 +51,13 @@ def test_the_best_control_in_two_periods(features, tmp_path):
 def test_a_report_gives_r0_and_checks_the_run(features, tmp_path):
     reference = build(features).reference()
     known = reference.run.known([17])[0]
-    case = build(features, more=f"claim value(known, 17) = {known:.2f} within 0.01")
+    identity = "claim elasticity(beta) = 1"
+    case = build(features, more=f"claim value(known, 17) = {known:.2f} within 0.01\n{identity}")
     case.model(tmp_path).report(tmp_path / "report.html", **case.arguments)
     page = re.sub(r"<svg.*?</svg>|<style.*?</style>", "", (tmp_path / "report.html").read_text(), flags=re.S)
-    numbers = np.array([float(x) for x in re.findall(r"\d+\.\d{3,}", re.sub("<[^>]*>", " ", page))])
-    assert np.isclose(numbers, reference.r0(), rtol=1e-5).any()
-    assert np.isclose(numbers, known, rtol=1e-6).any()
+    text = " ".join(re.sub("<[^>]*>", " ", page).split())
+    assert float(re.search(r"as stated (\d\.\d+)", text)[1]) == pytest.approx(reference.r0(), rel=1e-3)
+    assert "All turn out so." in text
 
 
 @covers(Operation.DIAGRAM, every=4)

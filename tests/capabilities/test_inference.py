@@ -71,8 +71,10 @@ def test_one_step_estimates_recover_the_rate(features, tmp_path):
         for k, name in enumerate(names_of(case))
         for j, group in enumerate(groups)
     }
-    estimates = case.model(tmp_path).estimate({"t": times} | data, "beta").estimates
-    assert estimates["beta"] == pytest.approx(BETA, rel=1e-6 if case.has(Feature.DISCRETE) else 2e-3)
+    result = case.model(tmp_path).estimate({"t": times} | data, "beta")
+    is_sliding = case.has(Feature.THRESHOLD) and not case.has(Feature.DISCRETE)
+    assert any("are left out" in warning.message for warning in result.warnings) == is_sliding
+    assert result.estimates["beta"] == pytest.approx(BETA, rel=1e-6 if case.has(Feature.DISCRETE) else 2e-3)
 
 
 @covers(Operation.TTEST, every=5)

@@ -4,13 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from compartc.diagnostics import Diagnostic, error, once_each
+from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.inference.fitting.unknowns import Unknowns
 from compartc.inference.observations.columns import DataSource, align_columns, in_strata, match_columns
-from compartc.model.capabilities import Operation, require
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.capabilities import Feature, Operation, require
+from compartc.model.evaluate import Point
+from compartc.model.switching_conditions import thresholds_of
 from compartc.model.timeline import changes_until
 from compartc.simulate.runner import Runner
-from compartc.simulate.trajectory import Vector, curves_of
+from compartc.simulate.trajectory import Vector, curves_of, part_of
 from compartc.simulate.values import Values, some_members
 from compartc.spelling import split_element
 from compartc.tables.series import LEVEL
@@ -68,6 +72,8 @@ class ObservedSteps:
         self.y = self._filled_states()
         self.is_whole: Any = ~np.isnan(list(aligned.values.values())).any(axis=0)
         self.pairs = self._usable_pairs()
+        if Feature.THRESHOLD in outline.features and not outline.discrete:
+            self._leave_out_steps_at_thresholds()
 
     def _filled_states(self) -> Vector:
         """Return the state in each row.
@@ -113,6 +119,50 @@ class ObservedSteps:
             hint = f"give complete rows that are {spacing}"
             raise error("E503", f"`{self.aligned.table.name}` has no two rows to take a step between", hint)
         return pairs
+
+    def _leave_out_steps_at_thresholds(self) -> None:
+        """Leave out the steps that begin or end on a threshold, or cross one, and warn of them.
+
+        Along a threshold the flows are a mix of those on its two sides, which no one row shows.
+        """
+        thresholds = thresholds_of(self.graph)
+        sides, positions = self._sides_of(thresholds)
+        before, after = sides[self.pairs], sides[self.pairs + 1]
+        is_touched = before * after <= 0
+        is_left_out = is_touched.any(axis=1)
+        if not is_left_out.any():
+            return
+        threshold = thresholds[positions[is_touched.any(axis=0).argmax()]]
+        message = (
+            f"{is_left_out.sum():,} of the {len(self.pairs):,} steps lie on `{show(threshold)}` or cross it, "
+            "and are left out"
+        )
+        hint = "if noise hides that the data stay on it, the rest are biased too: use `fit`"
+        if is_left_out.all():
+            raise CompartcError(self.graph.fault("E503", threshold.span, message, "use `fit`"))
+        self.warnings.append(self.graph.fault("W601", threshold.span, message, hint))
+        self.pairs = self.pairs[~is_left_out]
+
+    def _sides_of(self, thresholds: list[ex.Compare]) -> tuple[Vector, list[int]]:
+        """Return on which side of each threshold each row lies, at the first guess of the unknowns.
+
+        Returns:
+            An array of shape (rows, strata of all thresholds): -1, 1, 0 on the threshold, or NaN if a column
+            is lacking. And for each of its columns, the position of that threshold.
+        """
+        outline, rows = self._runner.outline, np.arange(len(self.y))
+        sides: list[Vector] = []
+        for t, y, p in zip(self.aligned.t, self.y, self._parameters(rows, self.unknowns.guess), strict=True):
+            values = {name: part_of(outline, name, y) for name in outline.compartments}
+            values |= {name: part_of(outline, name, p) for name in outline.parameters}
+            point = Point(self.graph, t, values)
+            of_row = []
+            for threshold in thresholds:
+                variables = ex.free_variables(threshold)
+                left, right = (point.everywhere(side, variables).ravel() for side in threshold.operands)
+                of_row.append(np.where(np.isclose(left, right, rtol=1e-6, atol=0), 0, np.sign(left - right)))
+            sides.append(np.concatenate(of_row))
+        return np.array(sides), [k for k, strata in enumerate(of_row) for _ in strata]
 
     def _parameters(self, rows: Any, values: Vector) -> Vector:
         """Return the vector of parameters at each of these rows, after the events up to then.
