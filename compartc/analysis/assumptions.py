@@ -9,7 +9,7 @@ from compartc.language.printer import show
 from compartc.model.graph import Event
 from compartc.model.infection.bookkeeping import counters
 from compartc.model.infection.prevalence import in_prevalence
-from compartc.model.residence import fixed_stays
+from compartc.model.mean_stays import fixed_stays
 from compartc.model.timeline import as_timed
 from compartc.spelling import split_element
 

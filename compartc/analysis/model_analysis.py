@@ -35,7 +35,7 @@ from compartc.model.capabilities import Operation
 from compartc.model.graph import Graph
 from compartc.model.infection.population import NO_INFECTION, find_infection
 from compartc.model.infection.prevalence import in_prevalence
-from compartc.model.scalar import by_stratum, write_out
+from compartc.model.strata_expansion import by_stratum, write_out
 from compartc.model.switching_conditions import thresholds_of
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector

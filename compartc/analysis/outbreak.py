@@ -16,9 +16,9 @@ from compartc.language import expressions as ex
 from compartc.model import capabilities
 from compartc.model.capabilities import Feature, Operation
 from compartc.model.evaluate import evaluate
-from compartc.model.infection.population import idle_at
+from compartc.model.infection.population import idle_flows_at
 from compartc.model.infection.roles import pools
-from compartc.model.omissions import is_of_seasons
+from compartc.model.omissions import is_seasonal_warning
 from compartc.simulate.trajectory import Vector
 
 _MOST_STATES, _MOST_STEPS = 300, 50_000
@@ -66,7 +66,7 @@ class Outbreak:
         """Raise `NoOutbreak` for seasons, jumps, imports, a withheld R0, or what `operation` refuses."""
         if reason := capabilities.objection(operation, self._numerics.runner.outline.features):
             raise NoOutbreak(reason.message)
-        if any(map(is_of_seasons, self._numerics.assumption_warnings)):
+        if any(map(is_seasonal_warning, self._numerics.assumption_warnings)):
             raise NoOutbreak("the model repeats in time")
         if self._numerics.jumps:
             raise NoOutbreak("it is not worked out for a model whose rates jump at the first case")
@@ -85,7 +85,7 @@ class Outbreak:
         """Return the susceptible compartments of the pools where infection is all that changes them."""
         self._require(Operation.FINAL_SIZE)
         infection = self._infection
-        idle = idle_at(self._graph, self._numerics.frozen.point)
+        idle = idle_flows_at(self._graph, self._numerics.frozen.point)
         running = [(k, flow) for k, flow in enumerate(self._graph.flows) if k not in idle]
         closed = []
         for pool in pools(self._graph, infection.active):

@@ -14,9 +14,9 @@ from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, input_at
 from compartc.model.graph import Graph
 from compartc.model.hidden_parameters import SCHEDULE, row_names
+from compartc.model.mean_stays import exits_of
 from compartc.model.omissions import rises_and_falls
 from compartc.model.past_rates import PastRates
-from compartc.model.residence import exits_of
 from compartc.model.seasons import changes_within
 from compartc.model.timeline import changes_until, timed_settings
 from compartc.simulate.layers.layer import SET_BY_NAME, Layer

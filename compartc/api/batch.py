@@ -176,7 +176,7 @@ class Batch:
         result = self._advanced(states, self._time)
         self._note_negative(result, lowest)
         for warning in alteration.stay_warnings(runner, changed | checked.keys()):
-            result.add_doubt(warning, slice(None))
+            result.add_caveat(warning, slice(None))
         self._is_given = is_given
         self._keep(states, result)
 
@@ -250,7 +250,7 @@ class Batch:
         """Issue a result's warnings, with the number of members that each holds for."""
         if len(self) == 1:
             self._issue(result.warnings())
-        elif result.faults or result.doubts:
+        elif result.faults or result.caveats:
             outcomes = Outcomes()
             outcomes.add(result)
             self._issue(outcomes.warnings())
@@ -309,16 +309,16 @@ class Batch:
         numbers = {kind: np.full((len(alive), 2), np.nan) for kind in model.reproduction_numbers}
         if numbers and self._reads_reproduction_number(name):
             y0 = self._y0[alive]
-            present, doubts = self._runner.reproduction_numbers(model, times[1:], rows[:, 1:], p, y0)
+            present, caveats = self._runner.reproduction_numbers(model, times[1:], rows[:, 1:], p, y0)
             numbers = {kind: np.repeat(column, 2, axis=1) for kind, column in present.items()}
-            for doubt, members in doubts:
-                result.add_doubt(doubt, alive[members])
+            for caveat, members in caveats:
+                result.add_caveat(caveat, alive[members])
         output = self._runner.outputs_of_members(model, times, rows, p, numbers)[outline.outputs.index(name)]
         values[alive] = np.broadcast_to(output, (len(alive), 2, *outline.shape(name)))[:, 1]
         is_undefined = ~np.isfinite(values[alive])
         if is_undefined.any():
             warning = not_finite(name, values[alive][is_undefined][0], self._time)
-            result.add_doubt(warning, alive[np.nonzero(is_undefined)[0]])
+            result.add_caveat(warning, alive[np.nonzero(is_undefined)[0]])
         self._report(result)
         return values
 

@@ -178,14 +178,14 @@ def _as_files(given: Params, argument: str) -> list[ParameterSet]:
 def _files_and_settings(given: Params, argument: str) -> tuple[list[ParameterSet], list[Setting]]:
     """Return what comes from files and results, in order, and what is set by name on top of them."""
     if isinstance(given, Parameters):
-        original = given._heading["parameters"]
+        original = given._json_fields["parameters"]
         unedited, edited = [], []
         for name, value in given.items():
             if name in original and np.array_equal(value, original[name]):
                 unedited.append(Setting(name, value))
             else:
                 edited.append(Setting(name, value))
-        return [ParameterSet(unedited, given._label, given._heading)], edited
+        return [ParameterSet(unedited, given._label, given._json_fields)], edited
     if given is not None and hasattr(given, "items"):
         return [], [Setting(name, value) for name, value in given.items()]
     if isinstance(given, str | os.PathLike):

@@ -33,7 +33,7 @@ class Table(TableResult):
     """
 
     def __init__(self, tidy_table: TidyTable, inputs: tuple[Path, ...]) -> None:
-        super().__init__(tidy_table.columns, tidy_table.heading(), tidy_table.warnings, inputs)
+        super().__init__(tidy_table.columns, tidy_table.json_fields(), tidy_table.warnings, inputs)
         self._tidy_table = tidy_table
         self.layout = tidy_table.layout
         self.time = tidy_table.time
@@ -42,7 +42,7 @@ class Table(TableResult):
 
     def save(self, path: PathLike) -> None:
         """Write the table to `path`, as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
-        writer.save(Path(path), self._columns, self._heading, self._inputs, is_data=True)
+        writer.save(Path(path), self._columns, self._json_fields, self._inputs, is_data=True)
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots import runs
@@ -169,12 +169,12 @@ class Sites(TableResult):
     """
 
     def __init__(self, placement: Placement, inputs: tuple[Path, ...]) -> None:
-        super().__init__(placement.columns(), placement.heading(), placement.warnings, inputs)
+        super().__init__(placement.columns(), placement.json_fields(), placement.warnings, inputs)
         self._placement = placement
         self.added = len(placement.names) - placement.existing
         self.worst_before, self.worst_after = placement.worst
-        self.mean_before = self._heading["mean_before"]
-        self.mean_after = self._heading["mean_after"]
+        self.mean_before = self._json_fields["mean_before"]
+        self.mean_after = self._json_fields["mean_after"]
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots import optima_and_sites

@@ -155,12 +155,12 @@ class EnsembleStream:
         return self._bands.table(self.levels)
 
     @property
-    def _heading(self) -> dict[str, Any]:
+    def _json_fields(self) -> dict[str, Any]:
         ensemble, options = self._ensemble, self._ensemble.options
         values = medians(self._outline, ensemble.values)
         p, _ = ensemble.runner.start(self._job.module, values)
-        heading = heading_of(self._outline, options.scenario, options.seed, values, p, self.warnings)
-        return heading | {"runs": self.done, "partial": self.done < self.size} | self._bands.heading()
+        json_fields = heading_of(self._outline, options.scenario, options.seed, values, p, self.warnings)
+        return json_fields | {"runs": self.done, "partial": self.done < self.size} | self._bands.json_fields()
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots.runs import plot_panels

@@ -49,9 +49,9 @@ class Fit:
         self.aic = fitted.aic
 
     @property
-    def _heading(self) -> dict[str, Any]:
-        heading = self._fitted.heading() | self._fixed_values.heading(self._fitted.estimates)
-        return writer.with_warnings(heading, self._value_warnings)
+    def _json_fields(self) -> dict[str, Any]:
+        json_fields = self._fitted.json_fields() | self._fixed_values.json_fields(self._fitted.estimates)
+        return writer.with_warnings(json_fields, self._value_warnings)
 
     @property
     def _columns(self) -> dict[str, Any]:
@@ -63,7 +63,7 @@ class Fit:
     @property
     def parameters(self) -> dict[str, Any]:
         """Return the estimates and the values that were set, for use as `defaults` or `params`."""
-        return Parameters(self._fixed_values.heading(self._fitted.estimates), "the fit's `parameters`")
+        return Parameters(self._fixed_values.json_fields(self._fitted.estimates), "the fit's `parameters`")
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
@@ -76,7 +76,7 @@ class Fit:
     @property
     def r0(self) -> float | None:
         """Return R0 at the estimates, or None if there is none. Reading it issues the warnings about R0."""
-        warn(self._fitted.r0_doubts)
+        warn(self._fitted.r0_caveats)
         return self._fitted.r0
 
     @property
@@ -96,7 +96,7 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fit as `compartc fit --json` prints it."""
-        return json.loads(writer.to_json(self._heading | {"columns": self._columns}))
+        return json.loads(writer.to_json(self._json_fields | {"columns": self._columns}))
 
     def to_pandas(self) -> pandas.DataFrame:
         """Return a DataFrame with a row for each estimate and set value, and the intervals."""
@@ -113,7 +113,7 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Write the fit to `path`, as a table or as JSON that works as a parameter file."""
-        writer.save(Path(path), self._columns, self._heading, self._inputs)
+        writer.save(Path(path), self._columns, self._json_fields, self._inputs)
 
     def plot(self) -> Axes:
         """Draw the fit against the data, with the band and the residuals. Return the first axes."""
@@ -146,13 +146,13 @@ class VaryingFit(PlotResult):
     """
 
     def __init__(self, approximation: LaplacePosterior, inputs: tuple[Path, ...]) -> None:
-        heading = approximation.heading()
-        super().__init__(approximation.columns, heading, approximation.warnings(), inputs)
+        json_fields = approximation.json_fields()
+        super().__init__(approximation.columns, json_fields, approximation.warnings(), inputs)
         self._approximation = approximation
         self.log_likelihood = approximation.log_likelihood
-        self.estimates = dict(heading["estimates"])
+        self.estimates = dict(json_fields["estimates"])
         self.intervals = dict(approximation.intervals)
-        self.parameters = Parameters(heading, "the fit's `parameters`")
+        self.parameters = Parameters(json_fields, "the fit's `parameters`")
         self.residuals = self._table(approximation.prediction.table)
 
     def _draw(self, figure: Figure) -> Axes:
@@ -180,8 +180,8 @@ class Estimates(TableResult):
         fixed_values: FixedValues,
         inputs: tuple[Path, ...],
     ) -> None:
-        heading = one_step.heading() | fixed_values.heading(one_step.estimates)
-        super().__init__(one_step.columns, heading, one_step.warnings, inputs)
+        json_fields = one_step.json_fields() | fixed_values.json_fields(one_step.estimates)
+        super().__init__(one_step.columns, json_fields, one_step.warnings, inputs)
         self._one_step = one_step
         self._window = window
         self._outline = fixed_values.runner.outline

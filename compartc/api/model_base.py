@@ -58,8 +58,8 @@ class ModelBase:
     def parameters(self) -> dict[str, Any]:
         """Return each parameter's default: a number, or an array."""
         values = parameters_in(self._outline, self._runner.program.compiled("numpy").module.parameters())
-        heading = {"parameters": values, "provenance": provenance(self._outline, None, {}, values)}
-        return Parameters(heading, "the model's `parameters`")
+        json_fields = {"parameters": values, "provenance": provenance(self._outline, None, {}, values)}
+        return Parameters(json_fields, "the model's `parameters`")
 
     @property
     def indices(self) -> dict[str, tuple[str, ...]]:

@@ -37,8 +37,8 @@ class InfeasibleError(CompartcError):
         return CompartcError, self.diagnostics
 
     @property
-    def _heading(self) -> dict[str, Any]:
-        return self._search.heading()
+    def _json_fields(self) -> dict[str, Any]:
+        return self._search.json_fields()
 
     def _draw(self, figure: Figure) -> Axes:
         return self._draw_search(self._search, figure)
@@ -60,13 +60,13 @@ class Optimum:
         if not optimiser.is_feasible:
             raise InfeasibleError(optimiser, _draw_optimum)
         self._optimiser = optimiser
-        heading = optimiser.heading()
-        self._heading = heading
-        self.values: dict[str, float] = heading["values"]
-        self.parameters: dict[str, float] = Parameters(heading, "the optimum's `parameters`")
-        self.objective: float = heading["objective"]
-        self.interval: list[float] | None = heading.get("interval")
-        self.constraints: list[dict[str, Any]] = heading["constraints"]
+        json_fields = optimiser.json_fields()
+        self._json_fields = json_fields
+        self.values: dict[str, float] = json_fields["values"]
+        self.parameters: dict[str, float] = Parameters(json_fields, "the optimum's `parameters`")
+        self.objective: float = json_fields["objective"]
+        self.interval: list[float] | None = json_fields.get("interval")
+        self.constraints: list[dict[str, Any]] = json_fields["constraints"]
         self.warnings = tuple(optimiser.warnings())
 
     def __repr__(self) -> str:
@@ -147,8 +147,8 @@ class Control(PlotResult):
         self.warnings = tuple(solution.warnings())
 
     @cached_property
-    def _heading(self) -> Mapping[str, Any]:  # type: ignore[override]
-        return self._solution.heading()
+    def _json_fields(self) -> Mapping[str, Any]:  # type: ignore[override]
+        return self._solution.json_fields()
 
     @property
     def strategies(self) -> list[dict[str, Any]]:

@@ -22,8 +22,8 @@ class McmcResult(PlotResult):
 
     def _save_curve(self, path: Path) -> Path:
         """Write the varying parameter and Rt, and return the path, which differs for a partial result."""
-        heading = {"model": self._heading["model"], "partial": self._heading["partial"]}
-        return writer.save(path, self._heading["varying"], heading)
+        json_fields = {"model": self._json_fields["model"], "partial": self._json_fields["partial"]}
+        return writer.save(path, self._json_fields["varying"], json_fields)
 
 
 class Posterior(McmcResult):
@@ -36,12 +36,12 @@ class Posterior(McmcResult):
     """
 
     def __init__(self, posterior: McmcPosterior, inputs: tuple[Path, ...]) -> None:
-        heading = posterior.heading()
-        super().__init__(posterior.columns(), heading, posterior.warnings(), inputs)
+        json_fields = posterior.json_fields()
+        super().__init__(posterior.columns(), json_fields, posterior.warnings(), inputs)
         self._posterior = posterior
         self.summary = posterior.summary
         self.converged = posterior.has_converged
-        self.varying = self._table(heading["varying"]) if heading["varying"] else None
+        self.varying = self._table(json_fields["varying"]) if json_fields["varying"] else None
 
     def _as_given(self, argument: str) -> Any:
         """Return the columns for use as `draws`, and refuse any other use."""
@@ -84,12 +84,12 @@ class Forecast(McmcResult):
     """
 
     def __init__(self, forecast: ForecastResult, inputs: tuple[Path, ...]) -> None:
-        heading = forecast.heading()
-        super().__init__(forecast.columns(), heading, forecast.warnings(), inputs)
+        json_fields = forecast.json_fields()
+        super().__init__(forecast.columns(), json_fields, forecast.warnings(), inputs)
         self._forecast = forecast
         self.posterior = Posterior(forecast.posterior, inputs)
         self.converged = self.posterior.converged
-        backtest = heading["backtest"]
+        backtest = json_fields["backtest"]
         self.scores = backtest["scores"] if backtest else None
         self.backtest = self._table(backtest["columns"]) if backtest else None
 

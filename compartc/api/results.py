@@ -30,7 +30,7 @@ class Result(Protocol):
         """Return the table."""
 
     @property
-    def _heading(self) -> Mapping[str, Any]:
+    def _json_fields(self) -> Mapping[str, Any]:
         """Return the keys that JSON has beside the table."""
 
     @property
@@ -54,12 +54,12 @@ class Tabular:
     def __init__(
         self,
         columns: Mapping[str, Any],
-        heading: Mapping[str, Any],
+        json_fields: Mapping[str, Any],
         warnings: Sequence[Diagnostic],
         inputs: tuple[Path, ...],
     ) -> None:
         self._columns = columns
-        self._heading = heading
+        self._json_fields = json_fields
         self.warnings = tuple(warnings)
         self._inputs = inputs
 
@@ -97,7 +97,7 @@ class Tabular:
 
     def save(self, path: PathLike) -> None:
         """Write the table to `path`, as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
-        writer.save(Path(path), self._columns, self._heading, self._inputs)
+        writer.save(Path(path), self._columns, self._json_fields, self._inputs)
 
 
 class TableResult(Tabular):
@@ -118,16 +118,18 @@ class PlotResult(TableResult):
 
     def _table(self, columns: Mapping[str, Any]) -> Tabular:
         """Return a further table of the same model, with the same warnings."""
-        return Tabular(columns, {"model": self._heading["model"]}, self.warnings, self._inputs)
+        return Tabular(columns, {"model": self._json_fields["model"]}, self.warnings, self._inputs)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as the command's `--json` prints it."""
-        return json.loads(writer.to_json({**self._heading, "columns": self._columns}))
+        return json.loads(writer.to_json({**self._json_fields, "columns": self._columns}))
 
     def _repr_html_(self) -> str:
         from compartc.report.notebook import display
 
-        return display(f"{type(self).__name__} of {self._heading['model']}", None, self.warnings, self._draw)
+        return display(
+            f"{type(self).__name__} of {self._json_fields['model']}", None, self.warnings, self._draw
+        )
 
 
 def as_assignments(values: dict[str, float]) -> str:

@@ -61,7 +61,7 @@ class Run:
     @property
     def parameters(self) -> dict[str, Any]:
         """Return the value of each parameter at the start. As `params`, they repeat the run."""
-        return Parameters(self._heading, "the run's `parameters`")
+        return Parameters(self._json_fields, "the run's `parameters`")
 
     @property
     def seed(self) -> int | None:
@@ -79,7 +79,7 @@ class Run:
 
     def save(self, path: PathLike) -> None:
         """Write the results to `path`, as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
-        writer.save(Path(path), self._columns, self._heading, self._inputs)
+        writer.save(Path(path), self._columns, self._json_fields, self._inputs)
 
     def plot(
         self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None
@@ -103,8 +103,8 @@ class Run:
         return self._trajectory.columns()
 
     @property
-    def _heading(self) -> dict[str, Any]:
-        return self._trajectory.heading()
+    def _json_fields(self) -> dict[str, Any]:
+        return self._trajectory.json_fields()
 
     def _draw(self, figure: Figure, strata: bool = False) -> Axes:
         from compartc.report.plots.runs import plot_panels

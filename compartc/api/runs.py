@@ -123,7 +123,7 @@ class Runs:
     def save(self, path: PathLike) -> None:
         """Write the table of `to_pandas` to `path`, as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
         results = self._results
-        heading = {
+        json_fields = {
             "model": results.outline.name,
             "scenario": results.options.scenario,
             "seed": self.seed,
@@ -131,7 +131,7 @@ class Runs:
             "partial": results.is_partial,
             "warnings": as_dicts(results.outline.warnings, self.warnings),
         }
-        writer.save(Path(path), self._table(), heading, self._inputs)
+        writer.save(Path(path), self._table(), json_fields, self._inputs)
 
     def plot(
         self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None

@@ -27,7 +27,7 @@ class Sweep(TableResult):
     """
 
     def __init__(self, plan: SweepPlan, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
-        super().__init__(columns, plan.heading(), plan.warnings(), inputs)
+        super().__init__(columns, plan.json_fields(), plan.warnings(), inputs)
         self._plan = plan
         self.seed = plan.seed
 
@@ -59,9 +59,11 @@ class Comparison(TableResult):
         from compartc.uncertainty.comparison import DrawsSummary
 
         summary = DrawsSummary(plan, columns)
-        super().__init__(summary.columns(), summary.heading(), plan.warnings() + summary.warnings(), inputs)
+        super().__init__(
+            summary.columns(), summary.json_fields(), plan.warnings() + summary.warnings(), inputs
+        )
         self._summary = summary
-        self.draws = Tabular(columns, plan.heading(), self.warnings, inputs)
+        self.draws = Tabular(columns, plan.json_fields(), self.warnings, inputs)
         self.seed = plan.seed
 
     def _draw(self, figure: Figure) -> Axes:
@@ -113,7 +115,7 @@ class Sensitivity(TableResult):
     """The table that `Model.sensitivity` makes, with a row for each measure and parameter."""
 
     def __init__(self, indices: SensitivityIndices, inputs: tuple[Path, ...]) -> None:
-        super().__init__(indices.columns(), indices.heading(), indices.warnings, inputs)
+        super().__init__(indices.columns(), indices.json_fields(), indices.warnings, inputs)
         self._indices = indices
         self._samples = indices.samples
 

@@ -78,21 +78,21 @@ class Output(contextlib.ExitStack):
         if self._stdout:
             self._stdout.add(columns)
 
-    def finish(self, heading: Mapping[str, Any]) -> None:
-        """Complete the table. `heading` holds the keys that JSON has beside the columns."""
-        heading = with_usage_warnings(heading)
+    def finish(self, json_fields: Mapping[str, Any]) -> None:
+        """Complete the table. `json_fields` holds the keys that JSON has beside the columns."""
+        json_fields = with_usage_warnings(json_fields)
         if self._table_file:
-            self._table_file.finish(heading)
+            self._table_file.finish(json_fields)
             self.close()
             say(f"Wrote {self._table_file.path}")
         if self._stdout:
-            self._stdout.finish(heading)
+            self._stdout.finish(json_fields)
 
     def write(self, result: Result) -> None:
         """Write the result's whole table at once."""
         with self:
             self.add(result._columns)
-            self.finish(result._heading)
+            self.finish(result._json_fields)
 
     def draw(self, plot: Callable[[Figure], object], is_partial: bool = False) -> None:
         """Save the figure that `plot` draws, if a plot was asked for. A partial one gets another name."""
@@ -119,7 +119,7 @@ class Output(contextlib.ExitStack):
         """Draw a search that found nothing feasible, and print its JSON if that was asked for."""
         self.draw(failure._draw)
         if self.as_json:
-            sys.stdout.write(writer.to_json(with_usage_warnings(failure._heading)))
+            sys.stdout.write(writer.to_json(with_usage_warnings(failure._json_fields)))
 
     def attempt(self, work: PendingSweep | EnsembleStream, add_rows: Any) -> None:
         """Call `work.run(add_rows)`, and hold back Ctrl-C or the loss of a cluster until `end` is called.

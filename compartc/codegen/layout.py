@@ -100,7 +100,7 @@ class MemoryLayout:
         self.peak_slots = [self.parameters[Symbol(peak.height)].offset for peak in graph.peaks]
 
     @property
-    def doubts(self) -> dict[int, tuple[str, str, int]]:
+    def caveats(self) -> dict[int, tuple[str, str, int]]:
         """Return the warning about each ambiguous threshold by its guard, for the runtime's `Thresholds`.
 
         Each has the reading that was taken, a remedy, and the position in `env` of the switch that says
@@ -111,7 +111,7 @@ class MemoryLayout:
             guard: (x.reading, x.remedy, self.kept[x.holds].extent.offset)
             for guard, x in switching.coincidences.items()
         }
-        return conditional | {guard: (*doubt, -1) for guard, doubt in switching.doubts.items()}
+        return conditional | {guard: (*caveat, -1) for guard, caveat in switching.caveats.items()}
 
     @property
     def follower_flags(self) -> dict[str, int]:

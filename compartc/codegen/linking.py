@@ -20,12 +20,12 @@ from compartc.codegen import cache
 IMPORTS, DEFINITIONS = "\0imports\n", "\0definitions\n"
 
 _TWINS = {
-    "jit.machine": "jit.numba_machine",
+    "jit.primitives": "jit.numba_primitives",
     "core.vectors": "jit.loops",
     "ode.scipy_steps": "ode.compiled_steps",
 }
 # The files with the functions that printed formulas call.
-_OF_HELPERS = ("core.operations", "core.arrays", "core.arguments", "jumps.bounds", "jumps.counting")
+_OF_HELPERS = ("core.operations", "core.arrays", "core.arguments", "jumps.intervals", "jumps.counting")
 
 
 class _Definition(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from compartc.language import expressions as ex
-from compartc.model.data import DataFiles
+from compartc.model.data_files import DataFiles
 from compartc.model.evaluate import evaluate
 from compartc.tables.arrays import read_array
 from compartc.tables.strata import Axis

@@ -29,7 +29,7 @@ from compartc.model.checking.observations import check_observations
 from compartc.model.checking.positions import misread_indices
 from compartc.model.checking.priors import check_priors
 from compartc.model.checking.scope import Scope, article, dependency_order
-from compartc.model.data import DataFiles
+from compartc.model.data_files import DataFiles
 from compartc.model.delays import check_delays
 from compartc.model.dependencies import CONSTANT, MEASURED, REPORTED
 from compartc.model.evaluate import evaluate
@@ -37,8 +37,8 @@ from compartc.model.flows.from_equations import recover_flows
 from compartc.model.held_delays import for_rt_in_rows
 from compartc.model.infection.population import find_infection
 from compartc.model.infection.prevalence import in_prevalence
+from compartc.model.mean_stays import without_delays
 from compartc.model.overrides import with_settings
-from compartc.model.residence import without_delays
 from compartc.model.stay_checks import faults_at_defaults
 from compartc.tables.series import read_series
 from compartc.tables.time_columns import Calendar

@@ -51,7 +51,7 @@ def _is_of_time(graph: Graph, formula: ex.Expr) -> bool:
     assigned = {setting.target for event in graph.events for setting in event.assignments}
     changing = {*graph.compartments, *graph.inputs, *assigned}
     return changing.isdisjoint(graph.rests_on(formula)) and not (
-        graph.tallied(formula) or graph.delays(formula)
+        graph.counted_flows(formula) or graph.delays(formula)
     )
 
 

@@ -68,7 +68,7 @@ def with_history(graph: Graph, delay: ex.Call, time: ex.Expr, later: ex.Expr) ->
     return ex.If((is_early, ex.substitute(before[0], {"t": ex.subtract(time, length)}), later))
 
 
-def rewritten(graph: Graph, change: Callable[[ex.Expr], ex.Expr]) -> Graph:
+def map_delayed_formulas(graph: Graph, change: Callable[[ex.Expr], ex.Expr]) -> Graph:
     """Return the graph with `change` applied to each formula in which a delay may stand.
 
     It drops the equations as they were typed, and the `remembered` delays.

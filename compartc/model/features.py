@@ -7,7 +7,7 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.capabilities import Feature, FeatureUse
 from compartc.model.graph import Event, Graph
-from compartc.model.residence import exits_of
+from compartc.model.mean_stays import exits_of
 from compartc.model.switching_conditions import thresholds_of
 from compartc.model.timeline import as_timed
 

@@ -435,7 +435,7 @@ class Graph(GraphNode):
         """Return the names that the formulas read, directly or through lets.
 
         The set includes those lets, and `t` if it is read. Defaults of parameters are not followed: see
-        `rests_on`. Nor is the flow in `incidence(…)` or `cumulative(…)`: see `tallied`.
+        `rests_on`. Nor is the flow in `incidence(…)` or `cumulative(…)`: see `counted_flows`.
         """
         read: set[str] = set()
         pending = [name for formula in formulas for name in names_in(formula)]
@@ -479,7 +479,7 @@ class Graph(GraphNode):
         """
         return substitute(let, {let.name: self.lets[let.name].value})
 
-    def meant(self, formula: Expr) -> Expr:
+    def resolve_let(self, formula: Expr) -> Expr:
         """Return what a formula stands for if it is just the name of a let, and otherwise the formula.
 
         A let that only names another let is followed too. Lets within a larger expression stay names.
@@ -488,7 +488,7 @@ class Graph(GraphNode):
             formula = self.opened(formula)
         return formula
 
-    def tallied(self, *formulas: Expr) -> list[str]:
+    def counted_flows(self, *formulas: Expr) -> list[str]:
         """Return the names of the flows whose `incidence` or `cumulative` the formulas read.
 
         Reading through a let counts too.

@@ -14,14 +14,20 @@ from collections.abc import Collection
 
 from compartc.language import expressions as ex
 from compartc.model.delayed_counts import with_delayed_counts
-from compartc.model.delays import all_delays, inline_delayed_lets, rewritten, undelayed, with_history
+from compartc.model.delays import (
+    all_delays,
+    inline_delayed_lets,
+    map_delayed_formulas,
+    undelayed,
+    with_history,
+)
 from compartc.model.dependencies import REPORTED
 from compartc.model.graph import Flow, Graph, Let, Parameter
 from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.infection.population import find_infection
 from compartc.model.infection.prevalence import in_prevalence
+from compartc.model.mean_stays import exits_of, fixed_stays, with_mean_stays
 from compartc.model.past_rates import PastRates
-from compartc.model.residence import exits_of, fixed_stays, with_mean_stays
 
 # Below this, a flow is that of the trace with which the analysis seeds empty compartments.
 _NEGLIGIBLE = ex.exact(1e-160)
@@ -60,7 +66,7 @@ def for_r0_in_rows(graph: Graph) -> Graph:
 def for_rt_in_rows(graph: Graph) -> Graph:
     """Return the model whose rates per case are those of a row. It counts prevalence, not running totals."""
     held = _DelayedValueParameters(with_remembered_delays(graph))
-    paired = in_prevalence(held.added_to(rewritten(held.graph, held.paired), "Rt"))[0]
+    paired = in_prevalence(held.added_to(map_delayed_formulas(held.graph, held.paired), "Rt"))[0]
     stays = fixed_stays(paired)
     at_rest = with_mean_stays(paired, stays)
     # The flows that end fixed stays keep their mean rates. `shares` is keyed by the position of each.

@@ -24,9 +24,9 @@ _NO_THRESHOLD_WITH_DELAYS = (
 )
 
 
-def is_of_seasons(doubt: Diagnostic) -> bool:
+def is_seasonal_warning(caveat: Diagnostic) -> bool:
     """Return whether the warning says that the model is seasonal or pulsed."""
-    return doubt.hint in (_NO_THRESHOLD, _NO_THRESHOLD_WITH_DELAYS)
+    return caveat.hint in (_NO_THRESHOLD, _NO_THRESHOLD_WITH_DELAYS)
 
 
 class Omission(NamedTuple):
@@ -64,7 +64,7 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
         cause = f"the model is seasonal: `{graph.flows[first].label}` rises and falls with time"
         yield Omission(_in_any_stratum(_any_of(seasonal.values())), cause, no_threshold, ("flow", first))
     for k, rate in rates.items():
-        if totals := graph.tallied(rate):
+        if totals := graph.counted_flows(rate):
             cause = f"`{graph.flows[k].label}` reads `cumulative({totals[0]})`, which is held at 0"
             remedy = "R0 and the equilibria are those of the start; `Rt` in a run follows the total"
             yield Omission(ex.ONE, cause, remedy, ("flow", k))
@@ -190,7 +190,7 @@ class _SeasonalConditions:
 
     def _is_constant(self, expr: ex.Expr) -> bool:
         graph = self._graph
-        return not graph.tallied(expr) and all(
+        return not graph.counted_flows(expr) and all(
             name in graph.parameters or (name in graph.lets and graph.lets[name].needs == CONSTANT)
             for name in ex.names_in(expr)
         )

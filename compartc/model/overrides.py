@@ -11,7 +11,7 @@ from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
 from compartc.model.arrays import position_is, table
 from compartc.model.checking.scope import Scope, dependency_order
-from compartc.model.data import DataFiles
+from compartc.model.data_files import DataFiles
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Assignment, Clock, Graph
 from compartc.model.hidden_parameters import is_hidden_default

@@ -12,7 +12,7 @@ from functools import cached_property
 
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.delays import inline_delayed_lets, rewritten, with_history
+from compartc.model.delays import inline_delayed_lets, map_delayed_formulas, with_history
 from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Graph, Input
 from compartc.model.infection.constant_folding import ConstantFolder
@@ -48,7 +48,7 @@ class PastRates:
 
         In such a delay, each input or changing parameter is replaced by `earlier(name, lag)`.
         """
-        return rewritten(self.graph, lambda formula: self._shifted(formula, (), earlier))
+        return map_delayed_formulas(self.graph, lambda formula: self._shifted(formula, (), earlier))
 
     def frozen(self) -> Graph:
         """Return the graph for an analysis at one time. Inputs are moved later, and so are events."""
@@ -197,7 +197,9 @@ class PastRates:
         return Point(self.graph, self.graph.clock.start, {})
 
     def _reads_state(self, formula: ex.Expr) -> bool:
-        return bool(self.graph.reads(formula) & self.graph.compartments.keys() or self.graph.tallied(formula))
+        return bool(
+            self.graph.reads(formula) & self.graph.compartments.keys() or self.graph.counted_flows(formula)
+        )
 
     def _outermost(self, formula: ex.Expr) -> Iterator[ex.Expr]:
         """Yield the delays in the formula that lie within no other delay."""

@@ -46,7 +46,7 @@ def repeats_after(series: Input, period: float, first: float, last: float) -> bo
     return all(abs(input_at(series, t) - input_at(series, t + period)) <= slack for t in thirds.flat)
 
 
-class Seasons:
+class PeriodicPart:
     """Sorts a model's changes with time into those that repeat, and those that are held at `time`.
 
     Only what acts on the `active` compartments counts. `followed` has the inputs that are taken to be

@@ -11,7 +11,7 @@ But `H >= 10` in an output, a summary or an event asks about the state, and is s
 | Any other comparison, and all in events and `value(…)` | Its sides count as equal |
 
 This module only marks the comparisons in a graph. `codegen.symbolic.switches` gives them their values, and
-turns each `StateTestDoubt` into the warning W408.
+turns each `StateTestCaveat` into the warning W408.
 
 Summaries are parts of the graph by then (see `model.measured`): `integral(x)` is a flow with the rate x that
 changes no compartment, `peak(x)` is one of `graph.peaks`, `final(x)` is an output, and `value` and
@@ -28,7 +28,7 @@ from compartc.model.graph import Event, Flow, Graph
 from compartc.model.switching_conditions import thresholds_of
 
 
-class StateTestDoubt(enum.Enum):
+class StateTestCaveat(enum.Enum):
     """Why the author of a state test may have meant the mix."""
 
     NONE = enum.auto()
@@ -42,7 +42,7 @@ class StateTestDoubt(enum.Enum):
 class StateTest(ex.Compare):
     """A comparison that asks where the state is, and takes no part in the mix."""
 
-    doubt: StateTestDoubt = field(default=StateTestDoubt.NONE, compare=False)
+    caveat: StateTestCaveat = field(default=StateTestCaveat.NONE, compare=False)
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,9 @@ class _StateTestMarker:
         """Return the formula of a number, in which each comparison that tests the state is a `StateTest`."""
         if isinstance(node, ex.Compare):
             never_holds = node.relation in ("<", ">") and _without_strata(node) in self._of_rates
-            return self._state_test(node, StateTestDoubt.NEVER_HOLDS if never_holds else StateTestDoubt.NONE)
+            return self._state_test(
+                node, StateTestCaveat.NEVER_HOLDS if never_holds else StateTestCaveat.NONE
+            )
         if isinstance(node, ex.If) and not _is_indicator(node):
             condition, *branches = node.operands
             marked = self._mark_condition(condition, all(map(ex.is_literal, branches)))
@@ -155,11 +157,11 @@ class _StateTestMarker:
         if not isinstance(node, ex.Compare):
             return self.mark(node)
         if _without_strata(node) not in self._of_rates:
-            return self._state_test(node, StateTestDoubt.PICKS)
+            return self._state_test(node, StateTestCaveat.PICKS)
         return AmbiguousRateTest(node.operands, node.relation, span=node.span) if picks_numbers else node
 
-    def _state_test(self, node: ex.Compare, doubt: StateTestDoubt) -> StateTest:
-        return StateTest(tuple(map(self.mark, node.operands)), node.relation, doubt, span=node.span)
+    def _state_test(self, node: ex.Compare, caveat: StateTestCaveat) -> StateTest:
+        return StateTest(tuple(map(self.mark, node.operands)), node.relation, caveat, span=node.span)
 
     def mark_event(self, event: Event) -> Event:
         """Return the event marked. A trigger always tests the state, so nothing in it is in doubt."""

@@ -19,8 +19,8 @@ from compartc.language.printer import show
 from compartc.model.delays import with_history
 from compartc.model.evaluate import EnsembleEvaluator, Point
 from compartc.model.graph import Event, Graph, Move
+from compartc.model.mean_stays import Balance, DelayedTerm, balances
 from compartc.model.omissions import repeats
-from compartc.model.residence import Balance, DelayedTerm, balances
 from compartc.model.timeline import as_timed
 from compartc.spelling import element_names
 
@@ -334,7 +334,9 @@ class _CompartmentCheck:
             return False
         amounts = [move.amount for move in event.moves if self.balance.place.name in move.ends]
         changing = {"t", *graph.compartments, *graph.inputs, *assigned}
-        return changing.isdisjoint(graph.rests_on(timed.trigger, *amounts)) and not graph.tallied(*amounts)
+        return changing.isdisjoint(graph.rests_on(timed.trigger, *amounts)) and not graph.counted_flows(
+            *amounts
+        )
 
     def _stranded_by_event(self, event: Event, events: list[Event], is_checked: Any) -> StayWarning | None:
         """Return the fault of an event whose amounts only a run knows, if nothing takes them out.

@@ -11,7 +11,11 @@ def thresholds_of(graph: Graph) -> list[ex.Compare]:
     """Return the distinct inequalities that read the state, and at which a flow's rate may jump."""
     rates = graph.with_lets(*(flow.rate for flow in graph.flows if flow.effects))
     found = (x for rate in rates for x in _deciding_inequalities(rate))
-    return [x for x in dict.fromkeys(found) if graph.reads(x) & graph.compartments.keys() or graph.tallied(x)]
+    return [
+        x
+        for x in dict.fromkeys(found)
+        if graph.reads(x) & graph.compartments.keys() or graph.counted_flows(x)
+    ]
 
 
 def _deciding_inequalities(formula: ex.Expr) -> Iterator[ex.Compare]:

@@ -38,7 +38,7 @@ def as_timed(graph: Graph, event: Event) -> Event | None:
     if left != ex.Name("t") or relation[0] not in ">=":
         return None
     changing = {"t", *graph.compartments, *graph.inputs, *_changing_names(graph)}
-    if graph.reads(right) & changing or graph.tallied(right):
+    if graph.reads(right) & changing or graph.counted_flows(right):
         return None
     if relation == ">":
         right = ex.add([right, ex.multiply([ex.exact(1e-12), ex.add([ex.ONE, ex.Call((right,), "abs")])])])
@@ -104,7 +104,7 @@ def occurrences(
         for setting in events[k].assignments:
             if setting.target not in graph.parameters:
                 continue
-            if graph.reads(setting.value) & graph.compartments.keys() or graph.tallied(setting.value):
+            if graph.reads(setting.value) & graph.compartments.keys() or graph.counted_flows(setting.value):
                 message = (
                     f"this event sets `{setting.target}` from the state, which the analysis does not know"
                 )

@@ -71,7 +71,11 @@ def objective_of(minimize: str | None, maximize: str | None) -> str:
 
 def read_constraints(graph: Graph, subject_to: Sequence[str]) -> list[Constraint]:
     """Parse and check the constraints. One that is joined by `and` gives several."""
-    return [x for text in subject_to for x in _split_constraint(text, graph.meant(read_measure(graph, text)))]
+    return [
+        x
+        for text in subject_to
+        for x in _split_constraint(text, graph.resolve_let(read_measure(graph, text)))
+    ]
 
 
 def unreachable_constraint(text: str) -> CompartcError:

@@ -62,28 +62,28 @@ class Optimiser:
 
     def __init__(
         self,
-        question: Experiment,
+        experiment: Experiment,
         vary: Vary,
         is_maximised: bool,
         subject_to: Sequence[str],
         seed: Any,
         certainty: Any = None,
     ) -> None:
-        options = question.options
-        (self.objective,) = question.measures
-        self._runner, self._base = question.stack.resolve(options.scenario)
+        options = experiment.options
+        (self.objective,) = experiment.measures
+        self._runner, self._base = experiment.stack.resolve(options.scenario)
         graph = self._runner.program.graph
         self.outline = self._runner.outline
         require(Operation.OPTIMIZE, self.outline.features)
         self.scenario = options.scenario
         self.varied = ranges_to_search(self._runner.settable, vary, "an optimum")
-        self.draws = question.draws
-        self.certainty = _checked_certainty(certainty, question.draws, subject_to)
+        self.draws = experiment.draws
+        self.certainty = _checked_certainty(certainty, experiment.draws, subject_to)
         drawn = {*members_in(self.outline, self._base)}
         self._fixed_values = FixedValues(
             self._runner, self.scenario, {x: v for x, v in self._base.items() if x not in drawn}
         )
-        self._cautions = question.warnings([self.scenario], self.varied)
+        self._cautions = experiment.warnings([self.scenario], self.varied)
         self.is_maximised = is_maximised
         self._seed = check_count("seed", seed, least=0)
         self.constraints = read_constraints(graph, subject_to)
@@ -95,7 +95,7 @@ class Optimiser:
             side for constraint in self.constraints for side in (constraint.left, constraint.right)
         ]
         formulas |= {show(side): side for side in self._sides}
-        at = None if question.at is None else to_number(question.at, option("at"), self.outline)
+        at = None if experiment.at is None else to_number(experiment.at, option("at"), self.outline)
         self._job = SummariesJob(self._runner, formulas, options.for_many_runs(), at)
         self._job.refuse_idle_backend(options.backend)
         self._outcomes = Outcomes()
@@ -121,7 +121,7 @@ class Optimiser:
         """Return the objective, (points, draws), and the sides, (points, draws, constraints, 2)."""
         each = self.draws or 1
         batch = self._solve(first * each, unit_points)
-        self._outcomes.add(batch._replace(doubts={}))  # only those of the answer matter
+        self._outcomes.add(batch._replace(caveats={}))  # only those of the answer matter
         sides = np.transpose([batch.columns[show(side)] for side in self._sides])
         objective = batch.columns[self.objective].reshape(-1, each)
         return objective, sides.reshape(len(unit_points), each, len(self.constraints), 2)
@@ -337,7 +337,7 @@ class Optimiser:
         found += self._outcomes.warnings(
             lambda k: f"the one with {self._point(k // (self.draws or 1))}", "runs"
         )
-        found += [x.diagnostic for x in self._solve(0, self.trials.unit_points[[self.best]]).doubts.values()]
+        found += [x.diagnostic for x in self._solve(0, self.trials.unit_points[[self.best]]).caveats.values()]
         values = self.trials.objective[self.are_feasible]
         if len(values) > 1 and np.ptp(values) <= 1e-9 * np.abs(values).max():
             message = (
@@ -351,10 +351,10 @@ class Optimiser:
         """Return the best values as the columns of a parameter file."""
         return self._fixed_values.columns(self.values(self.best))
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return the result as a dictionary for JSON."""
         constraints, best, is_feasible = self.constraint_records(), self.best, self.is_feasible
-        file = self._fixed_values.heading(self.values(best))
+        file = self._fixed_values.json_fields(self.values(best))
         return {
             "model": self.outline.name,
             "scenario": self.scenario,

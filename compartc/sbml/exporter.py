@@ -18,7 +18,7 @@ from compartc.model.dependencies import DYNAMIC
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.features import features_of
 from compartc.model.graph import Flow, Graph
-from compartc.model.scalar import without_strata
+from compartc.model.strata_expansion import without_strata
 from compartc.sbml.export_events import conflicting_pair, to_sbml_events
 from compartc.sbml.mathml import MathWriter
 from compartc.sbml.titles import as_name, without_controls
@@ -99,7 +99,7 @@ class _Exporter:
         self._events = to_sbml_events(graph, self._start)
         self._add_quantities()
         reactions = [self._add_reaction(k, flow) for k, flow in enumerate(graph.flows)]
-        for name in graph.tallied(*graph.dynamic_formulas(), *(let.value for let in graph.outputs)):
+        for name in graph.counted_flows(*graph.dynamic_formulas(), *(let.value for let in graph.outputs)):
             total = self._add_parameter(f"cumulative`{name}", ex.ZERO, is_constant=False)
             rates: list[ex.Expr] = [
                 ex.Name(reaction)

@@ -151,7 +151,7 @@ def stay_warnings(runner: Runner, changed: set[str]) -> list[Diagnostic]:
     """Return a warning for each fixed stay whose delayed exit knows nothing of a change to these names."""
     if not runner.outline.has_delayed_exits:
         return []
-    from compartc.model.residence import balances
+    from compartc.model.mean_stays import balances
 
     graph = runner.program.graph
     warnings = []

@@ -108,7 +108,7 @@ class Ensemble:
         """Return the warnings about all runs so far. Those of a single run are given without a count."""
         if self.size == 1:
             own = [fault for _, fault in self.outcomes.faults.values() if fault.severity == "warning"]
-            return own + self.outcomes.doubts() if own else self.outcomes.warnings()
+            return own + self.outcomes.caveats() if own else self.outcomes.warnings()
         if self._are_alike or self.are_draws:
             return self.outcomes.warnings(self._name, "runs")
         return self.outcomes.warnings()
@@ -144,7 +144,7 @@ class RowsJob:
     def outputs(self, result: TaskResult, time_index: Any = slice(None)) -> dict[str, Vector]:
         """Return each output with the shape (members, times, *strata). It is NaN for a member that failed.
 
-        They are computed as if the rows that `time_index` selects were all. The result gains the doubts of
+        They are computed as if the rows that `time_index` selects were all. The result gains the caveats of
         R0 and Rt.
         """
         outline = self.runner.outline
@@ -165,11 +165,11 @@ class RowsJob:
             )
             numbers: dict[str, Vector] = {}
             if self.model.reproduction_numbers:
-                numbers, doubts = self.runner.reproduction_numbers(
+                numbers, caveats = self.runner.reproduction_numbers(
                     self.model, times, rows[chunk], p[chunk], y0[chunk]
                 )
-                for doubt, members in doubts:
-                    result.add_doubt(doubt, solved[first : first + chunk_size][members])
+                for caveat, members in caveats:
+                    result.add_caveat(caveat, solved[first : first + chunk_size][members])
             computed = self.runner.outputs_of_members(self.model, times, rows[chunk], p[chunk], numbers)
             for column, output in zip(outputs.values(), computed, strict=True):
                 column[chunk] = output
@@ -182,7 +182,7 @@ class RowsJob:
             is_not_finite[result.outcomes == FAILED] = False
             if is_not_finite.any():
                 members, rows, *_ = np.nonzero(is_not_finite)
-                result.add_doubt(not_finite(name, column[is_not_finite][0], self.times[rows[0]]), members)
+                result.add_caveat(not_finite(name, column[is_not_finite][0], self.times[rows[0]]), members)
 
 
 class OutputsJob(RowsJob):

@@ -19,7 +19,7 @@ class FixedValues(NamedTuple):
     scenario: str | None
     values: Values
 
-    def heading(self, found: Mapping[str, float]) -> dict[str, Any]:
+    def json_fields(self, found: Mapping[str, float]) -> dict[str, Any]:
         """Return the keys of a result's JSON that make it a parameter file.
 
         `parameters` holds what the scenario made of a default, and `provenance` the default itself.
@@ -61,7 +61,7 @@ class FixedValues(NamedTuple):
 
         With `intervals`, it also has the columns `low` and `high`.
         """
-        values = self.heading(found)["parameters"]
+        values = self.json_fields(found)["parameters"]
         columns = {"name": np.array(list(values)), "value": np.array(list(values.values()))}
         if intervals is not None:
             low, high = np.transpose([intervals.get(name, (np.nan, np.nan)) for name in values])

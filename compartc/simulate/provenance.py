@@ -56,9 +56,9 @@ class Parameters(dict[str, Any]):
     Given back, they are read as the result's file would be. Any that were changed since count as set.
     """
 
-    def __init__(self, heading: Mapping[str, Any], label: str) -> None:
-        super().__init__({name: _copied(value) for name, value in heading["parameters"].items()})
-        self._heading, self._label = heading, label
+    def __init__(self, json_fields: Mapping[str, Any], label: str) -> None:
+        super().__init__({name: _copied(value) for name, value in json_fields["parameters"].items()})
+        self._json_fields, self._label = json_fields, label
 
     def copy(self) -> "Parameters":
         return self | {}
@@ -67,7 +67,7 @@ class Parameters(dict[str, Any]):
         if not isinstance(other, dict):
             return NotImplemented
         # The copy keeps the original's heading, against which changed values are recognised.
-        joined = Parameters(self._heading, self._label)
+        joined = Parameters(self._json_fields, self._label)
         joined.clear()
         joined.update({**self, **other})
         return joined

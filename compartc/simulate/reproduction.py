@@ -271,7 +271,7 @@ def _fastest_exit_rates(kernels: R0Kernels, t: Vector, p: Vector, y0: Vector) ->
 
 def _delayed_flows(graph: "Graph") -> list["Flow"]:
     """Return the flows whose rates hold a delay, apart from those that end a fixed stay."""
-    from compartc.model.residence import fixed_stays
+    from compartc.model.mean_stays import fixed_stays
 
     delayed = [k for k, flow in enumerate(graph.flows) if graph.delays(flow.rate)]
     ending_stays = {k for stay in fixed_stays(graph) for k in stay.shares} if delayed else set()

@@ -89,7 +89,7 @@ def trajectories(ensemble: Ensemble, where: Workers) -> EnsembleResults:
     # Outputs that can give no warning wait until they are read.
     if job.model.reproduction_numbers or outline.has_partial_outputs:
         job.check_finite(all_members, outputs())
-        ensemble.outcomes.add_doubts(all_members)
+        ensemble.outcomes.add_caveats(all_members)
 
     def column(name: str) -> Vector:
         whole, stratum = find_column(outline, name)

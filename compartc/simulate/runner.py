@@ -12,7 +12,7 @@ from compartc.diagnostics.options import option
 from compartc.model.hidden_parameters import SCHEDULE
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.model import Model
-from compartc.runtime.core.run import CAUTIONED
+from compartc.runtime.core.run import WARNED
 from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.ode.state import STEP_ENDS
 from compartc.simulate.arguments import to_number
@@ -114,7 +114,7 @@ class Runner:
         """Return the runner of the model without delays that has the same equilibria and R0."""
         if not self.outline.has_delays:
             return self
-        from compartc.model.residence import without_delays
+        from compartc.model.mean_stays import without_delays
 
         return self.derived("without delays", lambda: without_delays(self.program.graph))
 
@@ -188,10 +188,10 @@ class Runner:
             outcome: (member, self.diagnostic(compiled, failures[0]))
             for outcome, (member, failures) in solved.examples.items()
         }
-        caution = faults.pop(CAUTIONED, None)
+        warned_of = faults.pop(WARNED, None)
         result = TaskResult(first, columns, solved.outcomes, faults, {})
-        if caution:
-            result.add_doubt(caution[1], solved.cautioned)
+        if warned_of:
+            result.add_caveat(warned_of[1], solved.is_warned)
         return result
 
     def check_start(self, result: TaskResult, model: Model, p: Vector, y0: Vector) -> None:
@@ -202,7 +202,7 @@ class Runner:
             if len(below):
                 result.mark_negative(below, _negative_start(model, y0[below[0]]))
         for warning, members in stay_faults(self.program, p, y0):
-            result.add_doubt(warning, members)
+            result.add_caveat(warning, members)
 
     def times(self, solver: Solver, options: RunOptions) -> Vector:
         """Return the checked output times: `times`, or else the grid that `until` and `step` give."""
@@ -261,14 +261,16 @@ class Runner:
         try:
             if backend == "numpy":
                 with _recording_steps() as ends:
-                    rows, doubts = compiled.solver.solve(times, with_table(p, values), y0, *settings, *budget)
+                    rows, caveats = compiled.solver.solve(
+                        times, with_table(p, values), y0, *settings, *budget
+                    )
                 self._choice.count_work(len(ends), len(y0))
             else:
-                rows, doubts = compiled.solver.solve(times, with_table(p, values), y0, *settings)
+                rows, caveats = compiled.solver.solve(times, with_table(p, values), y0, *settings)
         except SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
         warnings = [_negative_start(compiled.solver.model, y0)] if y0[y0.argmin()] < 0 else []
-        warnings += [self.diagnostic(compiled, doubt) for doubt in doubts]
+        warnings += [self.diagnostic(compiled, caveat) for caveat in caveats]
         if self.outline.has_delayed_exits:  # a single run is quick enough for even the call to count
             warnings += [fault.warning for fault in stay_faults(self.program, p[None], y0[None])]
         return self.trajectory(compiled.solver.model, values, options, times, p, y0, rows, warnings)
@@ -285,8 +287,8 @@ class Runner:
         warnings: list[Diagnostic],
     ) -> Trajectory:
         """Return a run's trajectory, with its outputs. `warnings` gains those about the outputs."""
-        columns, doubts = self.outputs(model, times, rows, p, y0)
-        warnings += doubts
+        columns, caveats = self.outputs(model, times, rows, p, y0)
+        warnings += caveats
         for name, column in zip(self.outline.outputs, columns, strict=True):
             finite = np.isfinite(column)
             if np.count_nonzero(finite) < column.size:  # quicker than `all`
@@ -311,11 +313,11 @@ class Runner:
         Rt.
         """
         numbers: dict[str, Vector] = {}
-        doubts = []
+        caveats = []
         if model.reproduction_numbers:
             by_member, warned = self.reproduction_numbers(model, times, rows[None], p[None], y0[None])
             numbers = {kind: x[0] for kind, x in by_member.items()}
-            doubts = [doubt for doubt, _ in warned]
+            caveats = [caveat for caveat, _ in warned]
         outputs = model.outputs(times, rows.T, p, numbers) if self.outline.outputs else ()
         columns = []
         for name, output in zip(self.outline.outputs, outputs, strict=True):
@@ -324,7 +326,7 @@ class Runner:
                 columns.append(by_stratum.T.reshape(-1, *shape))
             else:
                 columns.append(np.full(len(times), output))
-        return columns, doubts
+        return columns, caveats
 
     def outputs_of_members(
         self, model: Model, times: Vector, rows: Vector, p: Vector, numbers: dict[str, Vector]

@@ -1,6 +1,6 @@
 """The unit of work of an ensemble: a task of consecutive members, solved on a thread or on a worker.
 
-A fault is the reason for a member's bad status. A doubt is a warning that qualifies its results and leaves
+A fault is the reason for a member's bad status. A caveat is a warning that qualifies its results and leaves
 its status alone.
 """
 
@@ -67,7 +67,7 @@ class TaskResult(NamedTuple):
     columns: dict[str, Vector]
     outcomes: NDArray[np.int8]
     faults: Faults
-    doubts: dict[Any, MemberWarning]
+    caveats: dict[Any, MemberWarning]
 
     @property
     def members(self) -> slice:
@@ -77,7 +77,7 @@ class TaskResult(NamedTuple):
     def warnings(self) -> list[Diagnostic]:
         """Return the warnings of a task that has one member."""
         faults = (fault for _, fault in self.faults.values() if fault.severity == "warning")
-        return [*faults, *(doubt.diagnostic for doubt in self.doubts.values())]
+        return [*faults, *(caveat.diagnostic for caveat in self.caveats.values())]
 
     def mark_negative(self, members: NDArray[np.intp], diagnostic: Diagnostic) -> None:
         """Give these members, in ascending order, the status `negative`. The diagnostic is the first's."""
@@ -86,7 +86,7 @@ class TaskResult(NamedTuple):
         if NEGATIVE not in self.faults or member <= self.faults[NEGATIVE][0]:
             self.faults[NEGATIVE] = member, diagnostic
 
-    def add_doubt(self, diagnostic: Diagnostic, members: Any) -> None:
+    def add_caveat(self, diagnostic: Diagnostic, members: Any) -> None:
         """Add a warning for the members that the index `members` picks from this task.
 
         Warnings about the same subject are merged, and keep the wording for the first member.
@@ -95,11 +95,11 @@ class TaskResult(NamedTuple):
         holds[members] = True
         member = self.first + int(holds.argmax())
         subject = diagnostic._subject
-        if earlier := self.doubts.get(subject):
+        if earlier := self.caveats.get(subject):
             holds |= earlier.members
             if earlier.member <= member:
                 member, diagnostic = earlier.member, earlier.diagnostic
-        self.doubts[subject] = MemberWarning(member, diagnostic, holds)
+        self.caveats[subject] = MemberWarning(member, diagnostic, holds)
 
 
 class Job(Protocol):
@@ -128,8 +128,8 @@ class Outcomes:
     def __init__(self) -> None:
         self.counts = np.zeros(len(STATUSES), dtype=np.int64)
         self.faults: Faults = {}
-        self._doubts: dict[Any, MemberWarning] = {}
-        self._doubted: Counter[Any] = Counter()
+        self._caveats: dict[Any, MemberWarning] = {}
+        self._members_with_caveat: Counter[Any] = Counter()
 
     @property
     def size(self) -> int:
@@ -137,25 +137,27 @@ class Outcomes:
         return int(self.counts.sum())
 
     @property
-    def plain_doubts(self) -> list[Diagnostic]:
-        """Return the doubts, without saying which members they hold for."""
-        return sorted((x.diagnostic for x in self._doubts.values()), key=lambda x: (x.code, x.message))
+    def plain_caveats(self) -> list[Diagnostic]:
+        """Return the caveats, without saying which members they hold for."""
+        return sorted((x.diagnostic for x in self._caveats.values()), key=lambda x: (x.code, x.message))
 
     def add(self, result: TaskResult) -> None:
         """Count a task's outcomes. Tasks must come in order, so that the examples are the first ones."""
         self.counts += np.bincount(result.outcomes, minlength=len(STATUSES))
         self.faults = result.faults | self.faults
-        self.add_doubts(result)
+        self.add_caveats(result)
 
-    def add_doubts(self, result: TaskResult) -> None:
-        """Count the doubts of a task, and keep the first example of each."""
-        self._doubts = result.doubts | self._doubts
-        self._doubted.update({key: int(doubt.members.sum()) for key, doubt in result.doubts.items()})
+    def add_caveats(self, result: TaskResult) -> None:
+        """Count the caveats of a task, and keep the first example of each."""
+        self._caveats = result.caveats | self._caveats
+        self._members_with_caveat.update(
+            {key: int(caveat.members.sum()) for key, caveat in result.caveats.items()}
+        )
 
     def warnings(
         self, name: Callable[[int], str] = "member {}".format, noun: str = "members"
     ) -> list[Diagnostic]:
-        """Return a warning for each kind of fault, with a count and an example; and then the doubts.
+        """Return a warning for each kind of fault, with a count and an example; and then the caveats.
 
         `name` gives the words for a member from its number, and `noun` those for several.
         """
@@ -171,18 +173,19 @@ class Outcomes:
                 Diagnostic(code, f"{what}; in {name(member)}, {fault.message}", fault.hint, fault.place)
             )
         warnings.sort(key=lambda fault: (fault.code != "W403", fault.message))
-        return warnings + self.doubts(name, noun)
+        return warnings + self.caveats(name, noun)
 
-    def doubts(
+    def caveats(
         self, name: Callable[[int], str] = "member {}".format, noun: str = "members"
     ) -> list[Diagnostic]:
-        """Return each doubt. If there are several members, it says how many it holds for, and names one."""
+        """Return each caveat. If there are several members, it says how many it holds for, and names one."""
         warnings = []
-        for key, (member, doubt, _) in sorted(
-            self._doubts.items(), key=lambda x: (x[1].diagnostic.code, x[1].member)
+        for key, (member, caveat, _) in sorted(
+            self._caveats.items(), key=lambda x: (x[1].diagnostic.code, x[1].member)
         ):
-            message = doubt.message
+            message = caveat.message
             if self.size > 1:
-                message += f" (in {self._doubted[key]:,} of {self.size:,} {noun}, such as {name(member)})"
-            warnings.append(dataclasses.replace(doubt, message=message))
+                count = self._members_with_caveat[key]
+                message += f" (in {count:,} of {self.size:,} {noun}, such as {name(member)})"
+            warnings.append(dataclasses.replace(caveat, message=message))
         return warnings

@@ -106,7 +106,7 @@ class Trajectory:
             self.outline, self.t, {name: self.column(name) for name in self.names}, self.seed is not None
         )
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         return heading_of(self.outline, self.scenario, self.seed, self.values, self.p, self.warnings)
 
 

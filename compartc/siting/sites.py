@@ -70,7 +70,7 @@ class Placement:
             return {"Mean journey": self.journeys.means, "Worst distance": self.worst}
         return {"Worst distance": self.worst}
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return the result, without the table, as a dictionary for JSON."""
         before, after = self.journeys.means if self.journeys else (None, None)
         return {

@@ -40,7 +40,7 @@ class TidyTable:
     left_out: list[str]
     warnings: list[Diagnostic]
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return that account and the warnings, as the metadata of a result."""
         account = {name: getattr(self, name) for name in ("layout", "time", "period", "left_out")}
         return account | {"warnings": as_dicts(self.warnings)}

@@ -32,24 +32,24 @@ class Setting(NamedTuple):
 class ParameterSet(NamedTuple):
     """The contents of a parameter file.
 
-    `label` is what messages call it. If the file is a result, `heading` holds what else it says.
+    `label` is what messages call it. If the file is a result, `json_fields` holds what else it says.
     """
 
     settings: list[Setting]
     label: str
-    heading: Mapping[str, Any]
+    json_fields: Mapping[str, Any]
     path: Path | None = None
 
 
 def read_parameters(path: Path) -> ParameterSet:
     """Return the contents of a JSON file or a table. A name that is given twice is refused."""
-    settings, heading = _from_json(path) if path.suffix.lower() == ".json" else _from_table(path)
+    settings, json_fields = _from_json(path) if path.suffix.lower() == ".json" else _from_table(path)
     seen: set[str] = set()
     for setting in settings:
         if setting.name in seen:
             raise error("E503", f"`{setting.name}` is given twice", "keep one", setting.place)
         seen.add(setting.name)
-    return ParameterSet(settings, f"`{path}`", heading, path.absolute())
+    return ParameterSet(settings, f"`{path}`", json_fields, path.absolute())
 
 
 def _from_json(path: Path) -> tuple[list[Setting], dict[str, Any]]:
@@ -65,11 +65,11 @@ def _from_json(path: Path) -> tuple[list[Setting], dict[str, Any]]:
         pairs = None
     if not isinstance(pairs, tuple):
         raise error("E503", f"`{path}` does not hold names and values", _FORMS)
-    heading = {}
+    json_fields = {}
     first = 0
     inner = dict(pairs).get("parameters")
     if isinstance(inner, tuple):  # the results of a fit, say
-        heading = json.loads(source.text)
+        json_fields = json.loads(source.text)
         pairs = inner
         first = max(source.text.find('"parameters"'), 0)
 
@@ -77,7 +77,7 @@ def _from_json(path: Path) -> tuple[list[Setting], dict[str, Any]]:
         start = source.text.find(f'"{name}"', first)
         return source.place(Span(start + 1, start + 1 + len(name))) if start >= 0 else None
 
-    return [Setting(name, value, place_of(name)) for name, value in pairs], heading
+    return [Setting(name, value, place_of(name)) for name, value in pairs], json_fields
 
 
 def _from_table(path: Path) -> tuple[list[Setting], dict[str, Any]]:
@@ -103,11 +103,11 @@ def _from_table(path: Path) -> tuple[list[Setting], dict[str, Any]]:
         Setting(without_apostrophe(row.cells[names]), value(row), table.place(row, names))
         for row in table.rows
     ]
-    heading: dict[str, Any] = {}
+    json_fields: dict[str, Any] = {}
     if scenario := scenario_in(table):
-        heading["scenario"] = scenario
-    heading[MADE_WITH_SCHEDULE] = scheduled_in(table)
-    return settings, heading
+        json_fields["scenario"] = scenario
+    json_fields[MADE_WITH_SCHEDULE] = scheduled_in(table)
+    return settings, json_fields
 
 
 def provenance_columns(scenario: str | None, scheduled: Sequence[str]) -> dict[str, str]:

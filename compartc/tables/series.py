@@ -498,8 +498,8 @@ class ExtractedSeries:
         table = self._table
         options = self._table.conventions
         has_counts = options.sum_every or any(x.kind == COUNT for x in wanted.values())
-        if self.timeline.doubt and has_counts:
-            table.warn(*self.timeline.doubt, table.header, self._time_columns.columns[-1])
+        if self.timeline.caveat and has_counts:
+            table.warn(*self.timeline.caveat, table.header, self._time_columns.columns[-1])
         if self._summed_over or options.sum_every:
             for column in dict.fromkeys(x.column for x in wanted.values() if x.adds_up):
                 title = table.title(column)

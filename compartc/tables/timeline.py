@@ -94,7 +94,7 @@ class Timeline:
         # Whether the numbers of the periods begin again at New Year, and were counted on.
         self.has_wrapped = False
         # A message and a hint, if the ends of the periods are in doubt. That matters only to counts.
-        self.doubt: tuple[str, str] | None = None
+        self.caveat: tuple[str, str] | None = None
         # How many periods without a row were added, as zeros.
         self.added = 0
         # Each distinct time is parsed once, from the first row that has it. `_codes` maps rows to these.
@@ -464,7 +464,7 @@ class Timeline:
                 f"if it is the {which}, {options.remedy('dated', (other,))}; "
                 f"or else {options.written('dated', same)}"
             )
-            self.doubt = message, hint
+            self.caveat = message, hint
 
     @property
     def _day_zero(self) -> np.datetime64 | None:

@@ -1,6 +1,6 @@
 """Writing of result tables, at full precision. They are written as their rows arrive, in bounded memory.
 
-`columns` map titles to arrays of one length. A `heading` is a result's metadata, such as its warnings.
+`columns` map titles to arrays of one length. A `json_fields` is a result's metadata, such as its warnings.
 """
 
 import contextlib
@@ -48,9 +48,9 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
             raise error("E502", f"`{path}` is an input of this result", "write to another file")
 
 
-def with_warnings(heading: Mapping[str, Any], found: Iterable[Diagnostic]) -> dict[str, Any]:
+def with_warnings(json_fields: Mapping[str, Any], found: Iterable[Diagnostic]) -> dict[str, Any]:
     """Return a copy of the heading with these warnings added to its own."""
-    return {**heading, "warnings": [*heading.get("warnings", ()), *(x.to_dict() for x in found)]}
+    return {**json_fields, "warnings": [*json_fields.get("warnings", ()), *(x.to_dict() for x in found)]}
 
 
 def free_title(title: str, taken: Container[str]) -> str:
@@ -65,8 +65,8 @@ class Sink(Protocol):
 
     def add(self, columns: Columns) -> None: ...
 
-    def finish(self, heading: Mapping[str, Any]) -> None:
-        """Complete the table. `heading` describes it, where the format has room for that."""
+    def finish(self, json_fields: Mapping[str, Any]) -> None:
+        """Complete the table. `json_fields` describes it, where the format has room for that."""
 
 
 class Delimited:
@@ -93,7 +93,7 @@ class Delimited:
             ]
             self._writer.writerows(zip(*cells, strict=True))
 
-    def finish(self, heading: Mapping[str, Any]) -> None:
+    def finish(self, json_fields: Mapping[str, Any]) -> None:
         self._stream.flush()
 
 
@@ -121,9 +121,9 @@ class Json(_ByColumn):
         super().__init__()
         self._stream = stream
 
-    def finish(self, heading: Mapping[str, Any]) -> None:
+    def finish(self, json_fields: Mapping[str, Any]) -> None:
         write = self._stream.write
-        write(to_json({**heading, "columns": {}}).removesuffix("}}\n"))
+        write(to_json({**json_fields, "columns": {}}).removesuffix("}}\n"))
         for k, name in enumerate(self._spool.names):
             if k:
                 write(", ")
@@ -144,7 +144,7 @@ class _Npz(_ByColumn):
         super().__init__()
         self._stream = stream
 
-    def finish(self, heading: Mapping[str, Any]) -> None:
+    def finish(self, json_fields: Mapping[str, Any]) -> None:
         from numpy.lib import format as npy
 
         with zipfile.ZipFile(self._stream, "w") as archive:
@@ -176,8 +176,8 @@ class _Parquet:
             self._writer = self._stack.enter_context(writer)
         self._writer.write_table(table)
 
-    def finish(self, heading: Mapping[str, Any]) -> None:
-        self._writer.add_key_value_metadata({"compartc": to_json(heading)})
+    def finish(self, json_fields: Mapping[str, Any]) -> None:
+        self._writer.add_key_value_metadata({"compartc": to_json(json_fields)})
 
 
 class TableFile:
@@ -205,9 +205,9 @@ class TableFile:
     def add(self, columns: Columns) -> None:
         self._sink.add(columns)
 
-    def finish(self, heading: Mapping[str, Any]) -> None:
-        self._sink.finish(heading)
-        if heading.get("partial"):
+    def finish(self, json_fields: Mapping[str, Any]) -> None:
+        self._sink.finish(json_fields)
+        if json_fields.get("partial"):
             self.path = partial_name(self.path)
 
 
@@ -218,7 +218,7 @@ def partial_name(path: Path) -> Path:
 def save(
     path: Path,
     columns: Columns,
-    heading: Mapping[str, Any],
+    json_fields: Mapping[str, Any],
     inputs: Iterable[Path] = (),
     is_data: bool = False,
 ) -> Path:
@@ -230,7 +230,7 @@ def save(
     with contextlib.ExitStack() as stack:
         file = TableFile(path, stack, is_data)
         file.add(columns)
-        file.finish(heading)
+        file.finish(json_fields)
     return file.path
 
 

@@ -96,7 +96,7 @@ class Bands:
             columns[free_title("extinct", self.quantiles)] = np.tile(self.extinct, len(levels))
         return columns
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return the bands, and extinction if the runs are stochastic, as a dictionary for JSON."""
         probability = float(self.extinct[-1])
         return {

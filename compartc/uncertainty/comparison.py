@@ -85,7 +85,7 @@ class DrawsSummary:
         hint = "its interval is that between two separate outbreaks; the difference of the means is unbiased"
         return [Diagnostic("W601", message, hint)]
 
-    def heading(self) -> dict[str, Any]:
-        heading = self.sweep.heading()
-        warnings = [*heading.pop("warnings"), *(found.to_dict() for found in self.warnings())]
-        return heading | {"draws": self.sweep.question.draws, "warnings": warnings}
+    def json_fields(self) -> dict[str, Any]:
+        json_fields = self.sweep.json_fields()
+        warnings = [*json_fields.pop("warnings"), *(found.to_dict() for found in self.warnings())]
+        return json_fields | {"draws": self.sweep.experiment.draws, "warnings": warnings}

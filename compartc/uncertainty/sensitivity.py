@@ -44,7 +44,7 @@ class SensitivityIndices:
         }
         return keys | dict(zip(_COLUMNS[self.method], np.hstack(list(self.values.values())), strict=True))
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return what was asked and any warnings, as a dictionary for JSON."""
         return {
             "model": self.outline.name,
@@ -59,7 +59,7 @@ class SensitivityIndices:
 
 
 def sensitivity(
-    question: Experiment, vary: Vary, method: str, samples: Any, seed: Any, where: Workers
+    experiment: Experiment, vary: Vary, method: str, samples: Any, seed: Any, where: Workers
 ) -> SensitivityIndices:
     """Return the global sensitivity of each measure, by the method `sobol` or `prcc`.
 
@@ -67,10 +67,10 @@ def sensitivity(
     are used if they are enough.
     """
     check_choice("method", method, tuple(_COLUMNS))
-    outline = question.runner.outline
+    outline = experiment.runner.outline
     require(Operation.SENSITIVITY, outline.features)
     varied = read_varied(
-        question.runner.settable, list(outline.ranges) if vary is None else vary, pairs_are_ranges=True
+        experiment.runner.settable, list(outline.ranges) if vary is None else vary, pairs_are_ranges=True
     )
     if not varied:
         hint = "declare some, as in `param beta = 0.3 in [0.1, 0.5]`, or vary `beta=0.1:0.5`"
@@ -81,7 +81,7 @@ def sensitivity(
     fewest = _FEWEST_SAMPLES + count if method == "prcc" else _FEWEST_SAMPLES
     samples = 1024 if samples is None else check_count("samples", samples, fewest)
     shares = _saltelli(samples, count, seed) if method == "sobol" else sample("lhs", samples, count, seed)
-    sweep = SweepPlan(question, varied, [question.options.scenario], shares)
+    sweep = SweepPlan(experiment, varied, [experiment.options.scenario], shares)
     table = sweep.gather(where)
     runs_per_sample = len(shares) // samples
     done = sweep.outcomes.size // runs_per_sample
@@ -106,7 +106,7 @@ def sensitivity(
             *(dataclasses.replace(x, code="E307") if x.code == "W405" else x for x in warnings)
         )
     return SensitivityIndices(
-        outline, question.options.scenario, method, varied, done, seed, values, warnings, sweep.is_partial
+        outline, experiment.options.scenario, method, varied, done, seed, values, warnings, sweep.is_partial
     )
 
 

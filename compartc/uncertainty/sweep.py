@@ -75,18 +75,18 @@ class SweepPlan:
 
     def __init__(
         self,
-        question: Experiment,
+        experiment: Experiment,
         varied: Sequence[Variation],
         scenarios: Sequence[str | None],
         shares: Vector | None = None,
         runs: Any = None,
         seed: int | None = None,
     ) -> None:
-        self.question, self.varied, self.scenarios, self._shares = question, varied, scenarios, shares
-        self.outline, self.outcomes = question.runner.outline, Outcomes()
+        self.experiment, self.varied, self.scenarios, self._shares = experiment, varied, scenarios, shares
+        self.outline, self.outcomes = experiment.runner.outline, Outcomes()
         self.grid = {item.name: item.values for item in varied if item.values is not None}
-        self._runs_of_each = check_runs(runs, question.options)
-        self.runs = self._runs_of_each * (question.draws or 1)
+        self._runs_of_each = check_runs(runs, experiment.options)
+        self.runs = self._runs_of_each * (experiment.draws or 1)
         self.shape = (
             len(scenarios),
             *map(len, self.grid.values()),
@@ -101,12 +101,12 @@ class SweepPlan:
                 f"give fewer points, or use {option('samples')}",
             )
         self.size = size
-        self.options = for_members(question.options, size)
+        self.options = for_members(experiment.options, size)
         self.seed = self.options.seed if seed is None else seed
-        self.at = None if question.at is None else to_number(question.at, option("at"), self.outline)
+        self.at = None if experiment.at is None else to_number(experiment.at, option("at"), self.outline)
         self._parts: list[Workload] = list(map(self._part, scenarios))
-        self._cautions = question.warnings(scenarios, varied)
-        taken = [*(item.name for item in varied), *question.measures]
+        self._cautions = experiment.warnings(scenarios, varied)
+        taken = [*(item.name for item in varied), *experiment.measures]
         self._titles = {title: free_title(title, taken) for title in ("scenario", "draw", "run", "status")}
         # The column of each measure. One that is also varied differs from that once an event has set it.
         self.titles: dict[str, str] = {}
@@ -122,7 +122,7 @@ class SweepPlan:
 
     @property
     def measures(self) -> list[str]:
-        return list(dict.fromkeys(self.question.measures))
+        return list(dict.fromkeys(self.experiment.measures))
 
     @property
     def numbering(self) -> tuple[str, str]:
@@ -135,14 +135,14 @@ class SweepPlan:
 
     def _part(self, scenario: str | None) -> Workload:
         """Return the job that runs one scenario's members."""
-        runner, base = self.question.stack.resolve(scenario)
+        runner, base = self.experiment.stack.resolve(scenario)
 
         def values_of(members: Any) -> Values:
             drawn = some_members(runner.outline, base, members % self.runs // self._runs_of_each)
             return runner.settable.for_each(self.points(members), drawn)
 
         job = SummariesJob(runner, self.measures, self.options._replace(scenario=scenario), self.at)
-        job.refuse_idle_backend(self.question.options.backend)
+        job.refuse_idle_backend(self.experiment.options.backend)
         return Workload(job, self.size // len(self.scenarios), values_of)
 
     def points(self, members: Any) -> dict[str, Vector]:
@@ -162,7 +162,7 @@ class SweepPlan:
         if any(self.scenarios):
             columns[self._titles["scenario"]] = scenarios
         columns |= self.points(members)
-        if self.question.draws:
+        if self.experiment.draws:
             columns[self._titles["draw"]] = members % self.runs // each + 1
         if each > 1:
             columns[self._titles["run"]] = members % each + 1
@@ -205,7 +205,7 @@ class SweepPlan:
 
         return self._cautions + self.outcomes.warnings(row, "rows")
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return what was asked and any warnings, as a dictionary for JSON."""
         return {
             "model": self.outline.name,
@@ -223,7 +223,7 @@ def concatenate_tables(pieces: Sequence[Columns]) -> dict[str, Any]:
 
 
 def plan_sweep(
-    question: Experiment,
+    experiment: Experiment,
     vary: Vary,
     scenarios: str | Iterable[str] | None,
     samples: Any,
@@ -234,15 +234,15 @@ def plan_sweep(
 
     Ranges are sampled if `samples` is given, and otherwise become grids.
     """
-    outline, options = question.runner.outline, question.options
+    outline, options = experiment.runner.outline, experiment.options
     require(Operation.SWEEP, outline.features)
-    varied = read_varied(question.runner.settable, vary, pairs_are_ranges=samples is not None)
+    varied = read_varied(experiment.runner.settable, vary, pairs_are_ranges=samples is not None)
     if samples is not None and not varied:
-        varied = read_varied(question.runner.settable, list(outline.ranges), pairs_are_ranges=True)
+        varied = read_varied(experiment.runner.settable, list(outline.ranges), pairs_are_ranges=True)
     if not varied and scenarios is None and samples is None:
         scenarios = "all"
     chosen = _scenarios(list(outline.scenarios), scenarios)
-    if question.draws:  # the others are compared with the default
+    if experiment.draws:  # the others are compared with the default
         chosen = [None, *filter(None, chosen)]
     if samples is None:
         if design is not None:
@@ -252,7 +252,7 @@ def plan_sweep(
         varied = [item.on_grid(_POINTS_IN_A_RANGE) if item.values is None else item for item in varied]
         if options.seed is not None and not options.jumps:
             raise error("E505", "nothing in this sweep is random", f"leave out {option('seed')}")
-        return SweepPlan(question, varied, chosen, runs=runs)
+        return SweepPlan(experiment, varied, chosen, runs=runs)
     check_choice("design", design or "lhs", DESIGNS)
     count = sum(item.values is None for item in varied)
     if not count:
@@ -264,8 +264,8 @@ def plan_sweep(
     options = options.seeded()
     seed = 0 if options.seed is None else check_count("seed", options.seed, least=0)
     shares = sample(design or "lhs", check_count("samples", samples), count, seed)
-    question = question._replace(options=options if options.jumps else options._replace(seed=None))
-    return SweepPlan(question, varied, chosen, shares, runs, seed)
+    experiment = experiment._replace(options=options if options.jumps else options._replace(seed=None))
+    return SweepPlan(experiment, varied, chosen, shares, runs, seed)
 
 
 def _scenarios(known: list[str], given: str | Iterable[str] | None) -> list[str | None]:

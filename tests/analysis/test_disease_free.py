@@ -231,14 +231,14 @@ def test_naming_a_sum_of_rates_changes_nothing(rate):
 )
 def test_the_susceptible_as_a_difference_have_the_same_doubts(equations, start, code, words):
     model = sir(f"let S = 1000 - I - R\ndI/dt = b * S * I / 1000 - g * I\n{equations}", start)
-    (doubt,) = model.analyze().warnings
-    assert doubt.code == code and words in doubt.message
+    (caveat,) = model.analyze().warnings
+    assert caveat.code == code and words in caveat.message
 
 
 def test_those_whom_no_flow_reaches_are_not_dropped_in_silence():
     equations = f"dS/dt = -b * S * I / 1000\ndI/dt = b * S * I / 1000 - b * I{RECOVERY}"
-    (doubt,) = sir(equations, "S = 300, I = 100, R = 600").analyze().warnings
-    assert "the 600 who start in `R` are left out" in doubt.message
+    (caveat,) = sir(equations, "S = 300, I = 100, R = 600").analyze().warnings
+    assert "the 600 who start in `R` are left out" in caveat.message
 
 
 def test_cases_written_as_a_difference_are_refused():

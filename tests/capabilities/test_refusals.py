@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
-from capabilities.cells import PAIRS, SINGLES, name_of
-from capabilities.models import build
 from support import module_of
 
 import compartc
+from capabilities.cells import PAIRS, SINGLES, name_of
+from capabilities.models import build
 from compartc.model import capabilities
 from compartc.model.capabilities import Cell, Feature, Operation, Refusal, allows, refusal_of
 

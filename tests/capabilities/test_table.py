@@ -7,12 +7,12 @@ import runpy
 from pathlib import Path
 
 import pytest
-from capabilities import cells
-from capabilities.models import build
-from capabilities.test_refusals import NAMED, REQUESTS
 from support import ROOT, python
 
 import compartc
+from capabilities import cells
+from capabilities.models import build
+from capabilities.test_refusals import NAMED, REQUESTS
 from compartc.diagnostics.catalogue import catalogue
 from compartc.model import capabilities
 from compartc.model.capabilities import PAIR_REFUSALS, REFUSALS, TABLE, Cell, Feature, Operation, allows

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+
 from capabilities.models import build
 from capabilities.reference import END
-
 from compartc.model.capabilities import Feature
 
 # Steps of the discrete model too. Some fall on events, and some between them.

@@ -18,9 +18,9 @@ def claims_in(text):
 
 
 def withheld(found):
-    heading = found._solution.heading()
-    assert heading["optimum"] is None
-    (message,) = (x["message"] for x in heading["warnings"] if "is withheld" in x["message"])
+    json_fields = found._solution.json_fields()
+    assert json_fields["optimum"] is None
+    (message,) = (x["message"] for x in json_fields["warnings"] if "is withheld" in x["message"])
     return message
 
 

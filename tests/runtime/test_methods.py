@@ -28,7 +28,7 @@ def run_at(text, t, y, method=None):
     program = compartc.loads(text)._runner.program
     module, solver, _ = program.compiled("numpy")
     model = solver.model._replace(tape=program.compiled("numba").solver.model.tape)
-    run = type(solver)(model, lanes=1).new_workspace()[0]
+    run = type(solver)(model, lanes=1).new_lanes()[0]
     compiled_steps.prepare_steps(model, [run])
     run.taylor.fill_constants = callable_at(run.taylor.fill_constants)
     run.taylor.fill_series = callable_at(run.taylor.fill_series)

@@ -213,7 +213,7 @@ def test_leaps_have_the_right_spread():
 
 def test_the_samplers():
     module = module_of(compartc.load("sir"), method="tau")
-    (run,), reference = module._solver().new_workspace(), np.random.SFC64()
+    (run,), reference = module._solver().new_lanes(), np.random.SFC64()
     run.random[:] = 3, 5, 7, 1
     reference.state = reference.state | {"state": {"state": run.random.copy()}}
     with np.errstate(all="ignore"):

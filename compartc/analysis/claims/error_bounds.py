@@ -95,7 +95,7 @@ class ErrorEvaluator:
         if summary.kind in ("peak_time", "first_time"):
             return errors.of_run * abs(value)
         graph = evaluator.graph
-        watched = evaluator.graph.meant(summary.operands[0])
+        watched = evaluator.graph.resolve_let(summary.operands[0])
         frozen = FrozenModel(graph, NO_INFECTION, evaluator.given, graph.clock.start)
         # A difference is only as fine as its terms, and a compartment that runs out may end just below 0.
         is_difference = isinstance(watched, ex.Sum) and any(isinstance(x, ex.Minus) for x in watched.operands)

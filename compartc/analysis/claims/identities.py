@@ -267,7 +267,7 @@ class IdentityTrials:
         if not kinds:
             return True
         here, there = self._base.analysis, trial.analysis
-        codes, trial_codes = ({doubt.code for doubt in x.warnings(*formulas)} for x in (self._base, trial))
+        codes, trial_codes = ({caveat.code for caveat in x.warnings(*formulas)} for x in (self._base, trial))
         return (
             trial_codes - {"W305", "W306"} <= codes
             and there.numerics.negative_parts <= here.numerics.negative_parts

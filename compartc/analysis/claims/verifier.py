@@ -21,7 +21,7 @@ from compartc.model.capabilities import Operation, require
 from compartc.model.evaluate import Point
 from compartc.model.graph import Claim
 from compartc.model.hidden_parameters import visible_name
-from compartc.model.infection.population import idle_at
+from compartc.model.infection.population import idle_flows_at
 from compartc.model.timeline import changes_until
 from compartc.simulate.layers.stack import Stack
 from compartc.spelling import counted
@@ -197,7 +197,7 @@ class Verifier:
         is_general = _is_general(evaluator, sides)
         has_switches = switches_in(evaluator.graph, sides)
         # A rate of 0 can hide a term from the formulas.
-        has_idle = idle_at(evaluator.graph, evaluator.point)
+        has_idle = idle_flows_at(evaluator.graph, evaluator.point)
         if is_identity and not (has_switches or has_idle):
             return "holds", "proved"
         trials = self._trials.setdefault(evaluator, IdentityTrials(evaluator, fixed))
@@ -254,7 +254,7 @@ def _is_general(evaluator: SummaryEvaluator, sides: tuple[ex.Expr, ex.Expr]) -> 
     settings = {name: value for name, value in evaluator.given.items() if name in graph.parameters}
     return not (
         changes_until(graph, settings, evaluator.time)
-        or idle_at(graph, evaluator.point)
+        or idle_flows_at(graph, evaluator.point)
         or switches_in(graph, sides)
     )
 

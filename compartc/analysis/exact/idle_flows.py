@@ -11,7 +11,7 @@ from compartc.analysis.exact.disease_free import EquilibriumFormulas
 from compartc.analysis.frozen_model import FrozenModel
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
-from compartc.model.infection.population import InfectionStructure, find_infection, idle_at
+from compartc.model.infection.population import InfectionStructure, find_infection, idle_flows_at
 
 # Small enough to stay on the same side of other switches.
 _PERTURBATION = 2.0**-20
@@ -39,7 +39,7 @@ def disease_free_model(
     if not perturbed:
         return DiseaseFreeModel(frozen, derive(frozen, frozen))
     activated = frozen.with_held_parameters(perturbed)
-    started = sorted(set(idle_at(graph, frozen.point)) - set(idle_at(graph, activated.point)))
+    started = sorted(set(idle_flows_at(graph, frozen.point)) - set(idle_flows_at(graph, activated.point)))
     flows = (x.model_copy(update={"rate": ex.ZERO}) if k in started else x for k, x in enumerate(graph.flows))
     reduced_graph = graph.model_copy(update={"flows": tuple(flows)})
     without_idle = FrozenModel(reduced_graph, frozen.infection, frozen.given, frozen.time)
@@ -69,17 +69,17 @@ def _activating_values(frozen: FrozenModel) -> dict[str, float]:
     The result is empty if no flow can be started so.
     """
     graph, values = frozen.graph, frozen.parameters
-    idle = idle_at(graph, frozen.point)
+    idle = idle_flows_at(graph, frozen.point)
     read = graph.reads(*(graph.flows[k].rate for k in idle))
     # Each by another amount, lest two balance by chance.
     steps = {name: _PERTURBATION * (1 + 0.618 * k % 1) for k, name in enumerate(values) if name in read}
     perturbed = {name: step for name, step in steps.items() if not values[name]}
-    still_idle = idle_at(graph, frozen.with_held_parameters(perturbed).point) if perturbed else idle
+    still_idle = idle_flows_at(graph, frozen.with_held_parameters(perturbed).point) if perturbed else idle
     for name, step in steps.items():
         if not values[name] or not still_idle:
             continue
         tried = perturbed | {name: values[name] * (1 - step)}
-        idle_then = idle_at(graph, frozen.with_held_parameters(tried).point)
+        idle_then = idle_flows_at(graph, frozen.with_held_parameters(tried).point)
         if len(idle_then) < len(still_idle):
             perturbed, still_idle = tried, idle_then
     return perturbed if len(still_idle) < len(idle) else {}

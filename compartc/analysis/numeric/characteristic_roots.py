@@ -19,8 +19,8 @@ from compartc.language.printer import show
 from compartc.model import graph as g
 from compartc.model.delays import undelayed
 from compartc.model.infection.prevalence import in_prevalence
-from compartc.model.residence import with_past_rates
-from compartc.model.scalar import without_strata
+from compartc.model.mean_stays import with_past_rates
+from compartc.model.strata_expansion import without_strata
 from compartc.runtime.r0.next_generation import NEGLIGIBLE, TRACE
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector

@@ -17,11 +17,11 @@ from compartc.analysis.numeric.stability import Spectrum, oscillation_period, sp
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.delays import rewritten
+from compartc.model.delays import map_delayed_formulas
 from compartc.model.graph import Graph, Parameter
 from compartc.model.infection.prevalence import in_prevalence
-from compartc.model.residence import exits_of, without_delays, without_written_histories
-from compartc.model.scalar import without_strata
+from compartc.model.mean_stays import exits_of, without_delays, without_written_histories
+from compartc.model.strata_expansion import without_strata
 from compartc.simulate.trajectory import Vector
 
 _MOST_DELAYS, _REACH, _RATIO = 4, 10.0, 1.2
@@ -71,7 +71,7 @@ def _with_parameter(numerics: NumericModel, length: ex.Expr) -> tuple[NumericMod
 
     def varied() -> Graph:
         added = {name: Parameter(name=name, default=length)}
-        return rewritten(without_written_histories(graph, exits_of(graph)), named).model_copy(
+        return map_delayed_formulas(without_written_histories(graph, exits_of(graph)), named).model_copy(
             update={"parameters": graph.parameters | added, "order": (*graph.order, name)}
         )
 

@@ -20,10 +20,10 @@ from compartc.analysis.matrices import irreducible_blocks, spectral_radius
 from compartc.analysis.numeric.characteristic_roots import characteristic_roots, jacobians_by_lag
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
-from compartc.model.delays import rewritten
+from compartc.model.delays import map_delayed_formulas
 from compartc.model.graph import Graph, Parameter
 from compartc.model.infection.constant_folding import ConstantFolder
-from compartc.model.residence import with_past_rates
+from compartc.model.mean_stays import with_past_rates
 from compartc.runtime.r0.next_generation import TRACE
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
@@ -239,6 +239,6 @@ def _with_discounted_past(graph: Graph, infected: list[str], rate: str) -> Graph
         return ex.multiply([ex.Call((exponent,), "exp"), discount(value)])
 
     parameters = graph.parameters | {rate: Parameter(name=rate, default=ex.ONE)}
-    return rewritten(graph, discount).model_copy(
+    return map_delayed_formulas(graph, discount).model_copy(
         update={"parameters": parameters, "order": (*graph.order, rate)}
     )

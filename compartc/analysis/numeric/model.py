@@ -21,7 +21,7 @@ from compartc.diagnostics.checks import Checks
 from compartc.model.graph import Graph
 from compartc.model.infection.population import hosts
 from compartc.model.infection.prevalence import in_prevalence
-from compartc.model.scalar import without_strata
+from compartc.model.strata_expansion import without_strata
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.r0.assumptions import importing_flows, negative_flows
 from compartc.runtime.r0.disease_free import DiseaseFreeState

@@ -12,7 +12,7 @@ from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.functions import Shape, has_shape
 from compartc.model.graph import Event, Graph, Parameter
-from compartc.model.seasons import Seasons
+from compartc.model.seasons import PeriodicPart
 from compartc.runtime.r0.disease_free import partials_at
 from compartc.runtime.r0.next_generation import NEGLIGIBLE, TRACE, DenseNextGeneration
 from compartc.runtime.r0.population import population_with
@@ -74,7 +74,7 @@ class PeriodicOrbit:
     """The periodic solution of a seasonal model without infection."""
 
     def __init__(
-        self, numerics: NumericModel, seasons: Seasons, period: float, shortest: float, is_tested: bool
+        self, numerics: NumericModel, seasons: PeriodicPart, period: float, shortest: float, is_tested: bool
     ) -> None:
         """Find the orbit, or raise `NoOrbit`.
 

@@ -28,7 +28,7 @@ from compartc.language.printer import show
 from compartc.model import capabilities
 from compartc.model.capabilities import Operation
 from compartc.model.evaluate import Point
-from compartc.model.seasons import Seasons, repeats_after
+from compartc.model.seasons import PeriodicPart, repeats_after
 from compartc.simulate.trajectory import Vector
 
 _MOST_INFECTED, _MOST_LEVELS, _MOST_TURNS = 150, 8, 400
@@ -53,8 +53,8 @@ class PeriodicR0:
         self._base = base
         graph = numerics.runner.program.graph
         active = set(numerics.population.roles.active)
-        self._seasons: Seasons = (
-            base._seasons if base else Seasons(graph, numerics.frozen.time, active, period)
+        self._seasons: PeriodicPart = (
+            base._seasons if base else PeriodicPart(graph, numerics.frozen.time, active, period)
         )
         self._grids: list[PeriodGrid] = []
         self._relative_error = 0.0  # relative, from the last two levels

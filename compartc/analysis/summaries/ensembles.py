@@ -204,7 +204,7 @@ class SummariesJob:
         if halt[0]:
             return batch
         for warning in self._index_warnings:
-            batch.add_doubt(warning, slice(None))
+            batch.add_caveat(warning, slice(None))
         by_summary: SummaryValues = {}
         p, y0 = self._parameters(task)
         evaluator = EnsembleEvaluator(
@@ -218,9 +218,9 @@ class SummariesJob:
             if summary.kind == "R0" and not has_delayed_changes(self.graph):
                 by_summary[summary], warnings = r0_of_members(self.runner, self.time, p, y0)
                 for warning, members in warnings:
-                    batch.add_doubt(warning, members)
+                    batch.add_caveat(warning, members)
                 for warning in neglected_changes(self.graph, task.values, self.time).warnings:
-                    batch.add_doubt(warning, slice(None))
+                    batch.add_caveat(warning, slice(None))
         reasons = self._fill_in_by_member(task, batch, by_summary, halt)
         columns = {
             text: np.where(has_failed, np.nan, evaluator.values(x)) for text, x in self.formulas.items()
@@ -309,5 +309,5 @@ class SummariesJob:
                 *(x for x in self._by_member if _has_useful_warnings(reasons.get((x, k))))
             ):
                 if warning.code not in STATUS_WARNINGS:
-                    batch.add_doubt(warning, k)
+                    batch.add_caveat(warning, k)
         return reasons

@@ -21,8 +21,8 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.evaluate import Point
-from compartc.model.omissions import is_of_seasons
-from compartc.model.scalar import stratum_name
+from compartc.model.omissions import is_seasonal_warning
+from compartc.model.strata_expansion import stratum_name
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed, split_element
 
@@ -247,7 +247,7 @@ class AnalysisSummaries:
             yield Diagnostic("W305", message, "it is not the value to start with")
         yield from analysis.checks.warnings
         if summary.kind.startswith("periodic"):
-            yield from (x for x in numerics.assumption_warnings if not is_of_seasons(x))
+            yield from (x for x in numerics.assumption_warnings if not is_seasonal_warning(x))
             yield from analysis.periodic_with(self._period(summary)).warnings
             return
         yield from numerics.r0_warnings

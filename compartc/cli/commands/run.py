@@ -93,7 +93,7 @@ def _stream_runs(stream: EnsembleStream, is_stochastic: bool, out: Output) -> No
         out.attempt(stream, out.add if writes_each_run else None)
         if stream.levels:
             out.add(stream._columns)
-        out.finish(stream._heading)
+        out.finish(stream._json_fields)
     out.draw(stream._draw, is_partial=stream.done < stream.size)
     out.summarise(stream)
     if is_stochastic and not out.shows_summary:

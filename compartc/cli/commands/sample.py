@@ -68,7 +68,7 @@ def sample_and_show(call: Callable[[], R], out: Output, curve: Path | None) -> R
             raise
         result = stop.results
         say("Stopped. These results are partial.")
-    out.draw(result._draw, result._heading["partial"])
+    out.draw(result._draw, result._json_fields["partial"])
     if curve:
         say(f"Wrote {result._save_curve(curve)}")
     out.write(result)
@@ -79,7 +79,7 @@ def sample_and_show(call: Callable[[], R], out: Output, curve: Path | None) -> R
 def finish_sampling(result: Posterior | Forecast) -> None:
     """Print the warnings, and end with a failure if the chains were stopped or have not converged."""
     print_diagnostics(result.warnings)
-    if result._heading["partial"]:
+    if result._json_fields["partial"]:
         raise Interrupted
     if not result.converged:
         raise typer.Exit(1)

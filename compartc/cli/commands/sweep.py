@@ -118,5 +118,5 @@ def _stream_rows(pending: PendingSweep, out: Output) -> Sweep | Comparison:
     with out:
         out.attempt(pending, add_rows)
         result = pending.result(kept)
-        out.finish(result._heading)
+        out.finish(result._json_fields)
     return result

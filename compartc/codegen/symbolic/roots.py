@@ -25,7 +25,7 @@ def radicand_of(node: ex.Expr) -> ex.Expr | None:
 
 def reads_state(graph: Graph, node: ex.Expr) -> bool:
     """Return whether a formula reads a compartment or a flow's running total."""
-    return bool(graph.reads(node) & graph.compartments.keys() or graph.tallied(node))
+    return bool(graph.reads(node) & graph.compartments.keys() or graph.counted_flows(node))
 
 
 def as_power_of_abs(graph: Graph, node: ex.Operation) -> ex.Expr | None:
@@ -33,7 +33,7 @@ def as_power_of_abs(graph: Graph, node: ex.Operation) -> ex.Expr | None:
     if isinstance(node, ex.Call) and node.function != "sqrt":
         return None
     # A delay is known by its formula, so a let that has one is not opened in other indices.
-    radicand = node.operands[0] if graph.delays(node) else graph.meant(node.operands[0])
+    radicand = node.operands[0] if graph.delays(node) else graph.resolve_let(node.operands[0])
     even_power = _even_power(radicand)
     if not even_power:
         return None

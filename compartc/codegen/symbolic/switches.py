@@ -22,7 +22,7 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.functions import PERIODIC, Shape, has_shape
 from compartc.model.graph import Graph
-from compartc.model.state_tests import AmbiguousRateTest, StateTest, StateTestDoubt, mixed_indicators
+from compartc.model.state_tests import AmbiguousRateTest, StateTest, StateTestCaveat, mixed_indicators
 from compartc.model.switching_conditions import thresholds_of
 from compartc.model.tolerances import cancelling_states
 
@@ -72,7 +72,7 @@ class SwitchingTranslator(SympyTranslator):
         self.thresholds: dict[Expr, SwitchingSurface] = {}
         self._surfaces = SurfaceRegistry(SympyTranslator(graph, tallies), states)
         # By a threshold's guard: how a formula that could mean two things is read there, and a remedy.
-        self.doubts: dict[int, tuple[str, str]] = {}
+        self.caveats: dict[int, tuple[str, str]] = {}
         self.coincidences: dict[int, ConditionalWarning] = {}
         # The comparisons at which a rate jumps.
         self._jumping = set(thresholds_of(graph))
@@ -149,7 +149,7 @@ class SwitchingTranslator(SympyTranslator):
         return RELATIONS[node.relation](switch, sympy.S.Zero)
 
     def side_of(self, node: ex.Compare) -> SurfaceMatch | None:
-        """Return the threshold that a comparison heeds, if there is one. Any doubt about that is noted."""
+        """Return the threshold that a comparison heeds, if there is one. Any caveat about that is noted."""
         if not self.thresholds or not node.operands:
             return None
         if not isinstance(node, StateTest):
@@ -160,11 +160,11 @@ class SwitchingTranslator(SympyTranslator):
                     "to test the state, multiply by the comparison in place of the `if`; "
                     "for the mix, name the comparison with `let`, and use that name in the rate too"
                 )
-                self.doubts.setdefault(side.threshold.guard, (reading, remedy))
+                self.caveats.setdefault(side.threshold.guard, (reading, remedy))
             return side
         side = self._surfaces.written_alike(node) or self._surfaces.vanishing_with(node)
-        if side and node.doubt != StateTestDoubt.NONE and node.relation[0] in "<>":
-            self.doubts.setdefault(side.threshold.guard, (_reading_of(node), _FOR_THE_MIX))
+        if side and node.caveat != StateTestCaveat.NONE and node.relation[0] in "<>":
+            self.caveats.setdefault(side.threshold.guard, (_reading_of(node), _FOR_THE_MIX))
         return side
 
     def coinciding_with(self, node: ex.Compare) -> list[tuple[SurfaceMatch, Expr]]:
@@ -174,13 +174,17 @@ class SwitchingTranslator(SympyTranslator):
         return self._surfaces.coinciding_with(node)
 
     def note_coincidences(self) -> None:
-        """Note the doubt of `if H < 10 then cost else 0` beside a rate's `H < beds`, if `beds` is 10."""
+        """Note the caveat of `if H < 10 then cost else 0` beside a rate's `H < beds`, if `beds` is 10."""
         if not self.thresholds:
             return
         graph = self.graph
         tests_by_guard: dict[int, dict[ex.Compare, Expr]] = {}
         for node in graph.nodes(*graph.dynamic_formulas(), *graph.reported_formulas()):
-            if isinstance(node, StateTest) and node.doubt != StateTestDoubt.NONE and node.relation[0] in "<>":
+            if (
+                isinstance(node, StateTest)
+                and node.caveat != StateTestCaveat.NONE
+                and node.relation[0] in "<>"
+            ):
                 for side, condition in self.coinciding_with(node):
                     in_any_stratum = fn.Untrue(self.least(fn.Untrue(condition)))
                     tests = tests_by_guard.setdefault(side.threshold.guard, {})
@@ -201,7 +205,7 @@ class SwitchingTranslator(SympyTranslator):
             if side := self.side_of(node):
                 reading = f"`{name}` is not 1, but the share of the time in which the rates take it to hold"
                 remedy = f"to test the state, write `{show(node)}` itself"
-                self.doubts.setdefault(side.threshold.guard, (reading, remedy))
+                self.caveats.setdefault(side.threshold.guard, (reading, remedy))
 
     def _sign_of(self, side: SurfaceMatch) -> Symbol:
         """Return the switch that holds the sign of a threshold's value in that stratum."""
@@ -371,7 +375,7 @@ class ActionTranslator(SympyTranslator):
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
         plain = super().compare(node, left, right)
-        if isinstance(node, AmbiguousRateTest):  # its doubt is another one here
+        if isinstance(node, AmbiguousRateTest):  # its caveat is another one here
             node = ex.Compare(node.operands, node.relation, span=node.span)
         if not (side := self._switching.side_of(node)):
             sides = [side for side, _ in self._switching.coinciding_with(node)]
@@ -380,7 +384,7 @@ class ActionTranslator(SympyTranslator):
             truth = "true" if _at_equality(node) else "false"
             reading = f"events and `value(…)` take `{show(node)}` to be {truth}, where the rates take a mix"
             remedy = "for the mix at one time, read an output's row, or `final(…)` of a run that ends then"
-            self._switching.doubts.setdefault(side.threshold.guard, (reading, remedy))
+            self._switching.caveats.setdefault(side.threshold.guard, (reading, remedy))
         # An earlier event of the same instant may have moved the state away.
         return _equal_if_near(node, left, right, [side], plain)
 

@@ -53,10 +53,12 @@ class SymbolicSystem:
         self.graph, self.stochastic = graph, stochastic
         refuse_moving_delays(graph)
         reported = graph.reported_formulas()
-        steering = graph.tallied(*graph.dynamic_formulas())
+        steering = graph.counted_flows(*graph.dynamic_formulas())
         # A flow's total is kept by stratum only if something reads it so.
         read = (x for x in graph.nodes(*graph.dynamic_formulas(), *reported) if isinstance(x, ex.Tally))
-        self.tallies: dict[str, tuple[str, ...]] = dict.fromkeys(steering + graph.tallied(*reported), ())
+        self.tallies: dict[str, tuple[str, ...]] = dict.fromkeys(
+            steering + graph.counted_flows(*reported), ()
+        )
         self.tallies |= {
             node.flow: tuple(index.axis for index in node.indices) for node in read if node.indices
         }

@@ -57,7 +57,9 @@ class PosteriorDraws:
         """Return the values that were set, and not estimated."""
         estimated = {x.name for x in self.problem.beliefs}
         return {
-            x: v for x, v in self.problem.fixed_values.heading({})["parameters"].items() if x not in estimated
+            x: v
+            for x, v in self.problem.fixed_values.json_fields({})["parameters"].items()
+            if x not in estimated
         }
 
     def draws(self) -> Draws:
@@ -169,7 +171,7 @@ class PosteriorDraws:
             )
             return None
         outcomes.add(batch)
-        self._r0_warnings += outcomes.doubts(_draw_label, "draws")
+        self._r0_warnings += outcomes.caveats(_draw_label, "draws")
         return numbers
 
     def warnings(self) -> list[Diagnostic]:

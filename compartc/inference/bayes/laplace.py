@@ -59,16 +59,16 @@ class LaplacePosterior(PosteriorDraws):
             *super().warnings(),
         ]
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return the entries of the fit's JSON."""
         assert self.knots
         _ = self.columns  # Rt brings its own warnings
-        file = self.problem.fixed_values.heading(self.estimates)
+        file = self.problem.fixed_values.json_fields(self.estimates)
         return {
             "model": self.outline.name,
             "scenario": self.problem.options.scenario,
             "method": "posterior mode",
-            **self.likelihood.heading(),
+            **self.likelihood.json_fields(),
             "estimates": self.estimates | {self.knots.step_title: self.step_sd},
             "intervals": self.intervals,
             "log_likelihood": self.log_likelihood,

@@ -115,7 +115,7 @@ class McmcPosterior(PosteriorDraws):
     def warnings(self) -> list[Diagnostic]:
         return [*self._own_warnings(), *super().warnings()]
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return the entries of the posterior's JSON."""
         summary, curve = self.summary, self.varying
         r0 = (
@@ -125,7 +125,7 @@ class McmcPosterior(PosteriorDraws):
             "model": self.outline.name,
             "scenario": self.problem.options.scenario,
             "seed": self.problem.seed,
-            **self.likelihood.heading(),
+            **self.likelihood.json_fields(),
             "priors": {x.name: str(x) for x in self.problem.beliefs},
             "posterior": summary,
             "r0": r0,

@@ -44,7 +44,7 @@ class OneStepEstimates:
         """Return the estimates of the last window."""
         return {name: float(self.columns[name][-1]) for name in self.names}
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return the entries of the result's JSON."""
         return {
             "model": self.outline.name,
@@ -223,7 +223,7 @@ class OneStepEstimator:
             for name, column in zip(self._steps.states, self._steps.y.T, strict=True)
             if not np.isnan(column).all()
         }
-        outputs, doubts = self._steps.outputs(rows, values, ~is_open & self._steps.is_whole[rows])
+        outputs, caveats = self._steps.outputs(rows, values, ~is_open & self._steps.is_whole[rows])
         return OneStepEstimates(
             outline,
             self._steps.graph,
@@ -232,7 +232,7 @@ class OneStepEstimator:
             self._steps.aligned.headers,
             self._steps.base,
             columns | outputs,
-            self._warnings + doubts,
+            self._warnings + caveats,
         )
 
 

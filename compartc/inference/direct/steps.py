@@ -211,7 +211,9 @@ class ObservedSteps:
         graph, outline = self.graph, self._runner.outline
         lacking = {split_element(x)[0] for x in self.lacking}
         wanted = [
-            x for x in graph.outputs if not graph.tallied(x.value) and not graph.reads(x.value) & lacking
+            x
+            for x in graph.outputs
+            if not graph.counted_flows(x.value) and not graph.reads(x.value) & lacking
         ]
         curves = {let.name: np.full((len(rows), *outline.shape(let.name)), np.nan) for let in wanted}
         known = np.flatnonzero(is_known) if wanted else np.arange(0)
@@ -222,8 +224,8 @@ class ObservedSteps:
             row = np.zeros((1, model.columns))
             row[0, : len(self.states)] = self.y[rows[k]]
             row[0, len(model.labels) :] = p[model.recorded_positions]
-            outputs, doubts = self._runner.outputs(model, self.aligned.t[rows[k : k + 1]], row, p, y0)
-            warnings += doubts
+            outputs, caveats = self._runner.outputs(model, self.aligned.t[rows[k : k + 1]], row, p, y0)
+            warnings += caveats
             for name, output in zip(outline.outputs, outputs, strict=True):
                 if name in curves:
                     curves[name][k] = output[0]

@@ -257,7 +257,7 @@ class FitResult:
         return value if np.isfinite(value) else None
 
     @cached_property
-    def r0_doubts(self) -> list[Diagnostic]:
+    def r0_caveats(self) -> list[Diagnostic]:
         """Return the warnings that come with R0 at the estimates."""
         if self.r0 is None:
             return []
@@ -354,15 +354,15 @@ class FitResult:
             message = "some ends of the intervals could not be found, and are NaN"
             warnings.append(Diagnostic("W604", message, "narrow the ranges"))
         warnings += self.prediction.misfits()
-        return warnings + [doubt for doubt in self.r0_doubts if doubt not in warnings]
+        return warnings + [caveat for caveat in self.r0_caveats if caveat not in warnings]
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return the entries of the fit's JSON."""
         return {
             "model": self.outline.name,
             "scenario": self.options.scenario,
             "method": "least squares" if self.is_squares else "maximum likelihood",
-            **self.likelihood.heading(),
+            **self.likelihood.json_fields(),
             "estimates": self.estimates,
             "intervals": self.intervals,
             "log_likelihood": self.log_likelihood,

@@ -116,7 +116,7 @@ class Likelihood(Generic[U]):
             self.failure = batch.faults[FAILED][1]
         return self._plan.arguments(self.job, batch)
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return the entries of a result's JSON that say which data were used."""
         return {"series": {item.name: item.header for item in self.series}, "observations": self.size}
 

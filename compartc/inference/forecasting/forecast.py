@@ -69,10 +69,10 @@ class ForecastResult:
             self.posterior.warnings() + self._warnings + (self.backtest.warnings() if self.backtest else [])
         )
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return the entries of the forecast's JSON."""
         backtest = self.backtest and {"scores": self.backtest.scores(), "columns": self.backtest.table()}
-        return self.posterior.heading() | {
+        return self.posterior.json_fields() | {
             "ahead": self.ahead,
             "backtest": backtest,
             "partial": self.is_partial,

@@ -37,7 +37,7 @@ class ObservationModel(NamedTuple):
 
 
 class SeriesFormulas:
-    """The splitting of each series' formulas for its periods, which adds any doubts to `warnings`.
+    """The splitting of each series' formulas for its periods, which adds any caveats to `warnings`.
 
     `outputs` are the formulas that the model must give for all series so far.
     """

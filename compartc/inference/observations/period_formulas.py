@@ -70,7 +70,7 @@ class FormulaSplitter:
 
     def is_proportional(self, formula: ex.Expr) -> bool:
         """Return whether the formula is a sum of incidences, each with factors that hold none."""
-        formula = self._graph.meant(formula)
+        formula = self._graph.resolve_let(formula)
         match formula:
             case ex.Tally(kind="incidence"):
                 return True
@@ -141,7 +141,7 @@ class FormulaSplitter:
                 return self._output(formula)
             if self.is_proportional(formula):
                 return self._sum_of(formula)
-        formula = self._graph.meant(formula)
+        formula = self._graph.resolve_let(formula)
         if ex.is_delay(formula):  # only the model knows the past
             return self._sum_of(formula)
         if isinstance(formula, ex.Total):

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from compartc.diagnostics import Findings, Span
 from compartc.language import expressions as ex
 from compartc.language import statements as st
-from compartc.model.data import DataFiles
+from compartc.model.data_files import DataFiles
 from compartc.spelling import canonical, closest, did_you_mean, listed
 from compartc.tables.arrays import read_labels
 

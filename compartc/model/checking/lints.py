@@ -24,7 +24,7 @@ def check_values(graph: Graph, findings: Findings) -> None:
 
     def is_undefined(expr: ex.Expr) -> bool:
         is_known = all(np.isfinite(point.values.get(name, math.nan)).all() for name in ex.names_in(expr))
-        is_constant = not graph.tallied(expr) and not graph.summaries(expr)
+        is_constant = not graph.counted_flows(expr) and not graph.summaries(expr)
         return is_known and is_constant and not np.isfinite(point.everywhere(expr)).all()
 
     values = [item.default for item in graph.parameters.values()]

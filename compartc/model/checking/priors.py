@@ -45,8 +45,8 @@ def _compare_with_default(
     """Warn if the parameter's default suggests that the prior follows another convention."""
     if declared is None or not ex.is_literal(declared.default):
         return
-    if doubt := foreign_reading(prior, evaluate(declared.default)):
-        scope.findings.add("W210", item.span, *doubt)
+    if caveat := foreign_reading(prior, evaluate(declared.default)):
+        scope.findings.add("W210", item.span, *caveat)
 
 
 def _subject(scope: Scope, target: ex.Name, axes: Mapping[str, tuple[str, ...]]) -> str:

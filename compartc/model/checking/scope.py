@@ -16,7 +16,7 @@ from compartc.language import expressions as ex
 from compartc.model.arrays import ArrayValues, value_of_index
 from compartc.model.checking import hints
 from compartc.model.checking.axes import Subscripts
-from compartc.model.data import DataFiles
+from compartc.model.data_files import DataFiles
 from compartc.model.dependencies import SUMMARIES, VERDICTS, Dependencies, DependencyChecker
 from compartc.model.evaluate import evaluate
 from compartc.model.functions import FUNCTIONS, function_called

@@ -1,7 +1,7 @@
 """Gains that no equation loses: a slip, or else production such as births, shedding or predation."""
 
 from compartc.diagnostics import Findings
-from compartc.model.delays import rewritten, undelayed
+from compartc.model.delays import map_delayed_formulas, undelayed
 from compartc.model.flows.gains_and_losses import EquationTerm
 from compartc.model.flows.terms import SignedTerm, TermSplitter
 from compartc.model.graph import Graph
@@ -35,7 +35,7 @@ def _arrives_late(graph: Graph, gain: EquationTerm) -> bool:
     """
     if not graph.delays(gain.term.size):
         return False
-    own, present = gain.compartment.name, rewritten(graph, undelayed)
+    own, present = gain.compartment.name, map_delayed_formulas(graph, undelayed)
     splitter = TermSplitter(present, True, present.rates)
     leaving = (flow.rate for flow in present.flows if set(flow.ends(-1)) - {own})
     losses = [term for rate in leaving for term in splitter.terms(rate) if term.sign > 0]

@@ -101,7 +101,7 @@ class TermSplitter:
 
     def is_complement(self, factor: ex.Expr) -> bool:
         """Return whether it is like `1 - exp(-x)`, or an eliminated compartment such as `N - I - R`."""
-        factor = self.graph.meant(factor)
+        factor = self.graph.resolve_let(factor)
         if not isinstance(factor, ex.Sum):
             return False
         taken = [term.operands[0] for term in factor.operands if isinstance(term, ex.Minus)]
@@ -118,7 +118,7 @@ class TermSplitter:
 
         `beta * S - gamma` is not, since it sets a gain against a loss.
         """
-        factor = self.graph.meant(factor)
+        factor = self.graph.resolve_let(factor)
         terms = factor.operands if isinstance(factor, ex.Sum) else ()
         taken = [term for term in terms if isinstance(term, ex.Minus)]
         is_net_rate = self.reads_state(factor) and not all(map(self.reads_state, taken))
@@ -153,7 +153,7 @@ class TermSplitter:
         """Return the terms of `expr`. It stays one term if it is too deep, or would give too many."""
         whole = [SignedTerm(1, (expr,), (), expr.span)]
         fully = how == _Depth.FULL
-        if depth > _DEEPEST or as_difference(self.graph, self.graph.meant(expr)) in self._stocks:
+        if depth > _DEEPEST or as_difference(self.graph, self.graph.resolve_let(expr)) in self._stocks:
             return whole
 
         def split(operand: ex.Expr) -> list[SignedTerm]:

@@ -15,7 +15,7 @@ from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
 from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.infection.roles import InfectionRoles, find_roles, network_of, pools
-from compartc.model.residence import without_delays
+from compartc.model.mean_stays import without_delays
 from compartc.runtime.r0.routes import Routes
 
 
@@ -50,7 +50,7 @@ class InfectionStructure(NamedTuple):
 NO_INFECTION = InfectionStructure([], False, [], [], {}, [], [], [], [], [], False)
 
 
-def idle_at(graph: Graph, point: Point) -> list[int]:
+def idle_flows_at(graph: Graph, point: Point) -> list[int]:
     """Return the positions of the flows whose rate is 0 at the point's parameters, whatever the state."""
     values = {name: point.values[name] for name in ("t", *graph.inputs, *graph.parameters)}
     uniform = {name: float(np.max(x)) for name, x in values.items() if np.min(x) == np.max(x)}
@@ -66,7 +66,7 @@ def candidate_roles(graph: Graph) -> tuple[list[InfectionRoles], CompartcError |
     """
     candidates = []
     refusal = None
-    idle = idle_at(graph, Point(graph, graph.clock.start, {}))
+    idle = idle_flows_at(graph, Point(graph, graph.clock.start, {}))
     try:
         whole = find_roles(graph, ())
         candidates.append(whole)
@@ -99,7 +99,7 @@ def find_infection(graph: Graph, point: Point | None = None) -> InfectionStructu
     """
     graph = without_delays(graph)
     candidates, refusal = candidate_roles(graph)
-    idle = idle_at(graph, point or Point(graph, graph.clock.start, {}))
+    idle = idle_flows_at(graph, point or Point(graph, graph.clock.start, {}))
     roles = next((roles for roles in candidates if set(roles.idle).issubset(idle)), None)
     if roles is None:
         assert refusal

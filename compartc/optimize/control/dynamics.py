@@ -16,7 +16,7 @@ from compartc.model.functions import FUNCTIONS, JUMPING
 from compartc.model.graph import Event
 from compartc.model.hidden_parameters import SCHEDULE
 from compartc.model.overrides import with_values
-from compartc.model.scalar import without_indices, without_strata
+from compartc.model.strata_expansion import without_indices, without_strata
 from compartc.model.timeline import as_timed, occurrences
 from compartc.optimize.control.problem import ControlProblem, outside_summary, refusal
 from compartc.simulate.schedules import frozen_at
@@ -244,7 +244,7 @@ class Dynamics:
         ]
         unknown = [
             *sorted(graph.rests_on(*ahead) & {*graph.compartments, *self.controls}),
-            *graph.tallied(*ahead),
+            *graph.counted_flows(*ahead),
         ]
         if unknown:
             raise refusal(

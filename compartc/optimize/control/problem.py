@@ -55,18 +55,18 @@ class ControlProblem:
 
     def __init__(
         self,
-        question: Experiment,
+        experiment: Experiment,
         vary: Vary,
         is_maximised: bool,
         subject_to: Sequence[str],
         every: Any = None,
         cost: str | None = None,
     ) -> None:
-        self.question = question
-        (self.objective_text,) = question.measures
+        self.experiment = experiment
+        (self.objective_text,) = experiment.measures
         self.sign = -1.0 if is_maximised else 1.0
-        self.scenario = question.options.scenario
-        self.runner, self.values = question.stack.resolve(self.scenario)
+        self.scenario = experiment.options.scenario
+        self.runner, self.values = experiment.stack.resolve(self.scenario)
         self.graph, self.outline = self.runner.program.graph, self.runner.outline
         # A threshold or a `when` may not bear on the objective. `Dynamics` asks about those that do.
         features = dict(self.outline.features)
@@ -74,13 +74,13 @@ class ControlProblem:
         features.pop(Feature.WHEN, None)
         require(Operation.CONTROL, features)
         self.start = self.outline.start
-        self.end = end_and_step(self.outline, question.options.until, None)[0]
+        self.end = end_and_step(self.outline, experiment.options.until, None)[0]
         if self.end == self.start:
             raise error("E505", "the run ends where it starts", f"give a later {option('until')}")
-        varied = ranges_to_search(question.runner.settable, vary, "a control")
+        varied = ranges_to_search(experiment.runner.settable, vary, "a control")
         self.controls = self._controls(varied)
         self.low, self.high = np.transpose([(x.low, x.high) for x in self.controls])
-        self.cautions = question.warnings([self.scenario], varied)
+        self.cautions = experiment.warnings([self.scenario], varied)
         self.every = None if every is None else self._period(every)
         self.objective = self._inline_summaries(read_measure(self.graph, self.objective_text))
         written = read_constraints(self.graph, subject_to)
@@ -186,7 +186,7 @@ class ControlProblem:
             raise refusal(graph, delay, f"the delay `{show(delay)}`", "write it as a chain of stages")
         if not has_incidence(graph, *summary.operands):
             return summary
-        watched = graph.meant(summary.operands[0])
+        watched = graph.resolve_let(summary.operands[0])
         if summary.kind == "integral" and isinstance(watched, ex.Tally):
             return ex.Summary((ex.Tally("cumulative", watched.flow, watched.indices),), "final")
         hint = "write `final(cumulative(flow))` for a total, or the flow's own formula for its rate"

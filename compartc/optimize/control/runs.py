@@ -8,7 +8,7 @@ import numpy as np
 from compartc.analysis.summaries.evaluator import measuring, unreached
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, evaluate
-from compartc.model.scalar import without_indices
+from compartc.model.strata_expansion import without_indices
 from compartc.model.summary_states import UNSET
 from compartc.optimize.control.accounts import new_infections, terms_of
 from compartc.optimize.control.dynamics import Dynamics
@@ -53,10 +53,10 @@ class ScheduleRunner:
 
     def _apply(self, schedule: Schedule) -> tuple[Runner, Values]:
         """Return the runner and the values that apply a schedule, without its repeated rows."""
-        question, scenario = self.problem.question, self.problem.scenario
+        experiment, scenario = self.problem.experiment, self.problem.scenario
         is_new = np.append(True, np.diff(schedule.values, axis=0).any(axis=1))
         rows = schedule._replace(times=schedule.times[is_new], values=schedule.values[is_new])
-        return question.stack.with_varied_schedule(rows).resolve(scenario)
+        return experiment.stack.with_varied_schedule(rows).resolve(scenario)
 
     def __call__(self, schedule: Schedule, times: Vector | None = None) -> ScheduleRun:
         """Run a schedule. `times` are the rows to keep, and the last must be the problem's end."""
@@ -64,7 +64,7 @@ class ScheduleRunner:
         problem = self.problem
         rows = np.array([problem.end]) if times is None else times
         run = measuring(runner, self._summaries).run(
-            values, problem.question.options._replace(until=None, times=rows)
+            values, problem.experiment.options._replace(until=None, times=rows)
         )
         summaries = {x: float(column[-1]) for x, column in zip(self._summaries, run.outputs, strict=True)}
         for summary, value in summaries.items():

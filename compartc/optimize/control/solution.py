@@ -275,7 +275,7 @@ class ControlSolution:
             "residual": self.residual if self.has_adjoints else np.nan,
         }
 
-    def heading(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, Any]:
         """Return the result, without the schedule, as a dictionary for JSON."""
         problem = self.problem
         strategies = self.strategies if self.is_feasible else None

@@ -94,7 +94,7 @@ class Strategies:
         graph, without = self._search.problem.graph, self._value(term, self._without)
         is_of_controls = (
             graph.reads(term).isdisjoint(graph.compartments)
-            and not graph.tallied(term)
+            and not graph.counted_flows(term)
             and graph.summaries(term)
         )
         return self._value(term, together) >= without and bool(without == 0 or is_of_controls)

@@ -105,7 +105,7 @@ def write_report(
     runs.trajectories()
     page.heading("Phase portraits")
     runs.portraits()
-    doubts = runs.warnings
+    caveats = runs.warnings
     if draws:
         from compartc.report.paper.intervals import compare_scenarios
 
@@ -118,8 +118,8 @@ def write_report(
         page.heading("Claims and errata")
         verdicts = Verifier(frozen, scenario).verdicts()
         describe_claims(page, graph, verdicts)
-        doubts = once_each([*doubts, *(warning for verdict in verdicts for warning in verdict.warnings)])
-        notes += [page.message(f"For a claim, {x.message}.") for x in doubts[len(runs.warnings) :]]
+        caveats = once_each([*caveats, *(warning for verdict in verdicts for warning in verdict.warnings)])
+        notes += [page.message(f"For a claim, {x.message}.") for x in caveats[len(runs.warnings) :]]
     shown = [*runs.scenarios, *(claim.scenario for claim in graph.claims if claim.scenario)]
     cautions = once_each(further + sources.stack.warnings(shown))
     notes += [page.message(f"Note that {x.message}.") for x in cautions]
@@ -135,7 +135,7 @@ def write_report(
         "byline": page.text(f"From {origin}. Written by compartc {VERSION}."),
     }
     (write_tex if is_tex else write_html)(page, heading, path)
-    return cautions + doubts
+    return cautions + caveats
 
 
 def _describe_analysis(page: Page, analysis: ModelAnalysis, is_full: bool) -> Iterable[SafeString]:

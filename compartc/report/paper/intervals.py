@@ -25,8 +25,8 @@ _MOST_MEASURES = 4
 
 def compare_scenarios(page: Page, stack: Stack, runs: ScenarioRuns, measures: list[str]) -> list[Diagnostic]:
     """Add the section that compares the scenarios over the stack's draws, and return its warnings."""
-    question = Experiment(stack, measures or _usual_measures(stack.runner, runs), RunOptions())
-    draws = question.draws
+    experiment = Experiment(stack, measures or _usual_measures(stack.runner, runs), RunOptions())
+    draws = experiment.draws
     page.heading("Uncertainty")
     page.say(f"The model is run for each of {draws:,} draws. A scenario acts on top of each.")
     scenario = runs.scenarios[0]
@@ -36,7 +36,7 @@ def compare_scenarios(page: Page, stack: Stack, runs: ScenarioRuns, measures: li
             page.figure("bands", functools.partial(plot_panels, bands, False), caption)
     except CompartcError as failure:
         page.say("There are no bands: ", page.message(failure.diagnostics[0].message), ".")
-    sweep = SweepPlan(question, [], list(dict.fromkeys([None, *runs.scenarios])))
+    sweep = SweepPlan(experiment, [], list(dict.fromkeys([None, *runs.scenarios])))
     compared = DrawsSummary(sweep, sweep.gather(Workers()))
     for measure in compared.values:
         summary = compared.of(measure)

@@ -130,7 +130,7 @@ class ScenarioRuns:
             job = SummariesJob(runner, measures | {"R0": ex.R0}, RunOptions(), self._analysis.frozen.time)
             batch = job(Task(0, 1, values))
             peak, peak_time, r0 = (float(column[0]) for column in batch.columns.values())
-            warnings += [warning.diagnostic for warning in batch.doubts.values()]
+            warnings += [warning.diagnostic for warning in batch.caveats.values()]
         if not outline.discrete and outline.state_size < 10_000:
             # An outbreak may be over within one step of a long run.
             near = peak_time + np.outer(

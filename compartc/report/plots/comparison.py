@@ -43,9 +43,8 @@ def plot_comparison(comparison: DrawsSummary, figure: Figure) -> Axes:
             *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
         )
     cut = f" (the first {_MOST_LISTED} rows)" if not is_line and count > _MOST_LISTED else ""
-    title = (
-        f"{sweep.outline.title or sweep.outline.name}: median, 50% and 95% of {sweep.question.draws:,} draws"
-    )
+    name = sweep.outline.title or sweep.outline.name
+    title = f"{name}: median, 50% and 95% of {sweep.experiment.draws:,} draws"
     style.set_figure_title(figure, title + cut)
     return axes[0, 0]
 

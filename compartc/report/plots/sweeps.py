@@ -57,7 +57,7 @@ def plot_sweep(sweep: SweepPlan, table: Columns, figure: Figure) -> Axes:
 
 def _label(sweep: SweepPlan, item: Variation) -> str:
     """Return the axis label of a varied name, with its description if that is short."""
-    parameter = sweep.question.runner.program.graph.parameters.get(item.name)
+    parameter = sweep.experiment.runner.program.graph.parameters.get(item.name)
     has_room = parameter and 0 < len(parameter.description) <= 32
     return style.escape(f"{item.name} ({parameter.description})" if parameter and has_room else item.name)
 
@@ -132,7 +132,7 @@ def _draw_contour(figure: Figure, ax: Axes, threshold: ThresholdGrid, scenario: 
     contour = ax.contour(*threshold.grid, threshold.values[scenario].T, [1.0], colors="white", linewidths=2)
     for artist in (*ax.clabel(contour, fmt={1.0: threshold.label}, fontsize=10), contour):
         artist.set_path_effects([patheffects.withStroke(linewidth=3.2, foreground="black")])
-    if cautions := [style.wrap(f"The contour, {x.code}: {x.message}", 110, 2) for x in threshold.doubts]:
+    if cautions := [style.wrap(f"The contour, {x.code}: {x.message}", 110, 2) for x in threshold.caveats]:
         figure.supxlabel("\n".join(cautions), x=0.02, horizontalalignment="left", fontsize=8)
 
 

@@ -41,8 +41,8 @@ def show_control(solved: ControlSolution) -> None:
         )
     view.console.print(table, "")
     view.say(control.optimality_note(solved))
-    for doubt in solved.all_warnings():
-        view.line("Caution: ", f"{doubt.message} ({doubt.code})", "yellow")
+    for caveat in solved.all_warnings():
+        view.line("Caution: ", f"{caveat.message} ({caveat.code})", "yellow")
     view.heading("The schedule")
     table = new_table("", "first", "last", "mean", "highest", "over time", text_columns=(0, 5))
     times, values = solved.schedule.times, solved.schedule.values

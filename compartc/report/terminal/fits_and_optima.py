@@ -30,11 +30,11 @@ if TYPE_CHECKING:
 
 def show_fit(fit: FitResult) -> None:
     """Print a fit's estimates with their 95% intervals, its log-likelihood and its AIC."""
-    heading = fit.heading()
-    series = series_named(heading["series"])
+    json_fields = fit.json_fields()
+    series = series_named(json_fields["series"])
     console = show_heading(
         fit.outline,
-        f"{heading['method'].capitalize()}: {fit.likelihood.size:,} values of {series}",
+        f"{json_fields['method'].capitalize()}: {fit.likelihood.size:,} values of {series}",
         fit.options.scenario,
     )
     table = new_table("", "estimate", "95% from", "to")
@@ -50,7 +50,7 @@ def show_fit(fit: FitResult) -> None:
 
 def show_optimum(result: Optimiser) -> None:
     """Print the best values that were found, and the objective and the constraints there."""
-    heading = result.heading()
+    json_fields = result.json_fields()
     count = len(result.trials.unit_points)
     most = "Most" if result.is_maximised else "Least"
     objective_text = f"{most} {result.objective} in {count:,} runs"
@@ -60,13 +60,13 @@ def show_optimum(result: Optimiser) -> None:
     table = new_table("", "value", "", text_columns=(0, 2))
     for item, share in zip(result.varied, result.trials.unit_points[result.best], strict=True):
         note = "" if 1e-9 < share < 1 - 1e-9 else "at the end of its range"
-        table.add_row(Text(item.name, style="bold"), format_number(heading["values"][item.name]), note)
-    spread = "95% from {} to {}".format(*map(format_number, heading["interval"])) if result.draws else ""
-    if result.objective not in heading["values"]:
+        table.add_row(Text(item.name, style="bold"), format_number(json_fields["values"][item.name]), note)
+    spread = "95% from {} to {}".format(*map(format_number, json_fields["interval"])) if result.draws else ""
+    if result.objective not in json_fields["values"]:
         table.add_row(
-            Text(printable(result.objective), style="bold"), format_number(heading["objective"]), spread
+            Text(printable(result.objective), style="bold"), format_number(json_fields["objective"]), spread
         )
-    for constraint, row in zip(result.constraints, heading["constraints"], strict=True):
+    for constraint, row in zip(result.constraints, json_fields["constraints"], strict=True):
         note = f"{constraint.relation} {format_number(row['limit'])}"
         if row["binds"]:
             note += ": binds"

@@ -46,7 +46,7 @@ def _name(text: str) -> Text:
 
 def _heading(drawn: PosteriorDraws, what: str) -> Console:
     """Print the model's title and what data it was fitted to, and return the console."""
-    series = series_named(drawn.likelihood.heading()["series"])
+    series = series_named(drawn.likelihood.json_fields()["series"])
     note = f"{what} from {drawn.likelihood.size:,} values of {series}"
     return show_heading(drawn.outline, note, drawn.problem.options.scenario)
 
@@ -161,7 +161,7 @@ def show_comparison(comparison: DrawsSummary) -> None:
     sweep, keys = comparison.sweep, comparison.keys
     runs = f", {sweep.runs:,} runs a row, seed {sweep.seed}" if sweep.options.jumps else ""
     runs += sweep.options.step_note(sweep.outline)
-    console = show_heading(sweep.outline, f"{sweep.question.draws:,} draws{runs}")
+    console = show_heading(sweep.outline, f"{sweep.experiment.draws:,} draws{runs}")
     for k, measure in enumerate(comparison.values):
         summary = comparison.of(measure)
         averted = ["averted", "95% from", "to", "P(> 0)"] if comparison.is_compared else []

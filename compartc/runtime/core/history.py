@@ -6,7 +6,7 @@ that may jump at its start, and then POWERS coefficients for each delayed value.
 """
 
 from compartc.runtime.core.memory import Doubles
-from compartc.runtime.jit.machine import shared
+from compartc.runtime.jit.primitives import shared
 
 # The header. Between the stops at SINCE and UNTIL, no delayed value jumps.
 SINCE, UNTIL, PIECES, LAGS, LAG_SLOT, HEADER = range(6)

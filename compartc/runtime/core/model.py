@@ -85,8 +85,8 @@ class Thresholds(NamedTuple):
     # Where the values end that `refresh` sets.
     kept_end: int
     # By guard statement: how a formula that could mean two things is read while it slides, and a remedy.
-    # Then where in `env` it says whether the doubt holds for these parameters, or -1 if it always does.
-    doubts: Mapping[int, tuple[str, str, int]]
+    # Then where in `env` it says whether the caveat holds for these parameters, or -1 if it always does.
+    caveats: Mapping[int, tuple[str, str, int]]
 
 
 class Model(NamedTuple):
@@ -125,7 +125,7 @@ class Model(NamedTuple):
     p_size: int
     env_size: int
     kernels: Mapping[str, Kernel]
-    # How freely the rates may be rearranged: a key of `numba_machine`.
+    # How freely the rates may be rearranged: a key of `numba_primitives`.
     arithmetic: str
     # The parameters, and other values of `env`, that follow the states in each row.
     recorded: Ranges

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.jit.machine import fused, shared
+from compartc.runtime.jit.primitives import fused, shared
 
 # The instant of a stop has phases: `t > 5` is false at 5, and true just after it.
 ARRIVING, AT, AFTER = 0, 1, 2

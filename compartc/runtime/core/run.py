@@ -25,7 +25,7 @@ from compartc.runtime.core.states import (
     carry_slot_of,
 )
 from compartc.runtime.core.vectors import all_finite, copy_values, fill_values
-from compartc.runtime.jit.machine import fused, inner, kernel_pointer, new_runs, starting_at
+from compartc.runtime.jit.primitives import fused, inner, kernel_pointer, new_runs, starting_at
 
 # The values of `Run.status`: why a run stopped early. It is 0 while all is well.
 STALLED, TOO_SLOW, BAD_START, CHATTER, EVENT_LOOP, BAD_ACTION, BAD_TIMING, BETWEEN_STEPS = range(1, 9)
@@ -33,7 +33,7 @@ BAD_RATE, BELOW_ZERO, OVERFLOW, HALTED, BAD_DELAY, TANGLED, TOO_FREQUENT, SHORT_
 # A member's outcome, unless it is 0: something went negative; it failed; a count limited a flow or an event.
 NEGATIVE, FAILED, LIMITED = 1, 2, 3
 # A flag beside the outcome: the member was solved, but its numbers come with a warning.
-CAUTIONED = 4
+WARNED = 4
 # It stands for no member, and is larger than any.
 NO_MEMBER = 2**62
 
@@ -96,8 +96,8 @@ class Run:
     # The event, guard, flow, delay or state that `status` is about.
     culprit: int
     # The flow or the threshold to warn of, counted from 1.
-    caution: int
-    caution_t: float
+    warned_of: int
+    warned_t: float
     # The time of the next known stop.
     stop: float
     longest_step: float
@@ -153,7 +153,7 @@ def allocate_runs(
         "schedule_slot": model.schedule[0],
         "schedule_width": model.schedule[1],
         "carry_slot": carry_slot_of(model),
-        "examples": np.full(CAUTIONED + 1, NO_MEMBER),
+        "examples": np.full(WARNED + 1, NO_MEMBER),
         "member": -1,
     } | common
     sizes = {
@@ -166,7 +166,7 @@ def allocate_runs(
         "scratch": 2,
     } | own
     for run in runs:
-        equip(run, common | {name: aligned_zeros(size) for name, size in sizes.items()})
+        set_fields(run, common | {name: aligned_zeros(size) for name, size in sizes.items()})
     return runs
 
 
@@ -175,7 +175,7 @@ def kernels_of(model: Model, *names: str) -> dict[str, Any]:
     return {name: kernel_pointer(model.kernels[name]) for name in names if name in model.kernels}
 
 
-def equip(run: Run, values: dict[str, Any]) -> None:
+def set_fields(run: Run, values: dict[str, Any]) -> None:
     """Set these fields of a run."""
     for name, value in values.items():
         setattr(run, name, value)
@@ -198,7 +198,7 @@ def begin_member(run: Run, p: Doubles, y0: Doubles) -> None:
     """Reset the run to the start, with these parameters and initial values."""
     run.t = run.arrived_at = run.start
     run.end = run.times[run.row_count - 1]
-    run.row = run.steps = run.status = run.caution = run.has_begun = run.is_resumed = run.schedule_row = 0
+    run.row = run.steps = run.status = run.warned_of = run.has_begun = run.is_resumed = run.schedule_row = 0
     copy_values(p, run.env, run.p_size)
     run.schedule = starting_at(p, run.p_size)
     fill_values(run.env, run.p_size, run.env_size, 0.0)
@@ -216,7 +216,7 @@ def load_member(run: Run, p: Doubles, record: Doubles) -> None:
     """
     run.t, run.arrived_at = record[SAVED_TIME], record[SAVED_ARRIVAL]
     run.end = run.times[run.row_count - 1]
-    run.row = run.steps = run.status = run.caution = 0
+    run.row = run.steps = run.status = run.warned_of = 0
     run.has_begun = run.is_resumed = 1
     # As after an event, the instant of arriving is over: a value that is set does not pass those between.
     run.phase = max(int(record[SAVED_PHASE]), AT)
@@ -362,13 +362,13 @@ def max_step_size(run: Run, is_curved: int, has_series: bool) -> float:
 
 
 @fused
-def with_caution(run: Run, outcome: int) -> int:
+def with_warning_flag(run: Run, outcome: int) -> int:
     """Return the outcome, with the flag CAUTIONED if the run has a warning and did not fail."""
-    return outcome + CAUTIONED if run.caution and outcome != FAILED else outcome
+    return outcome + WARNED if run.warned_of and outcome != FAILED else outcome
 
 
 @fused
-def is_first_with(first: Run, outcome: int, member: int) -> bool:
+def is_first_example(first: Run, outcome: int, member: int) -> bool:
     """Return whether this member is so far the example of its outcome, or of a caution.
 
     Python then puts its trouble in words.
@@ -376,7 +376,7 @@ def is_first_with(first: Run, outcome: int, member: int) -> bool:
     if not outcome:
         return False
     is_first = False
-    for kind in (outcome & ~CAUTIONED, outcome & CAUTIONED):
+    for kind in (outcome & ~WARNED, outcome & WARNED):
         if kind and member < first.examples[kind]:
             first.examples[kind], is_first = member, True
     return is_first

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Bytes, Doubles
 from compartc.runtime.core.model import Model
-from compartc.runtime.core.run import CAUTIONED, FAILED, NO_MEMBER
+from compartc.runtime.core.run import FAILED, NO_MEMBER, WARNED
 from compartc.runtime.core.states import MemberStates
-from compartc.runtime.jit.machine import DEFAULT_THREADS, IS_COMPILED
+from compartc.runtime.jit.primitives import DEFAULT_THREADS, IS_COMPILED
 
 # Members differ in cost, so each thread gets several parts of a batch.
 _PARTS_PER_THREAD = 8
@@ -28,13 +28,13 @@ class BatchOutcomes(NamedTuple):
     outcomes: NDArray[np.int8]
     examples: Examples
     # Which members are cautioned, if any is.
-    cautioned: NDArray[np.bool_] | None = None
+    is_warned: NDArray[np.bool_] | None = None
 
     def members_with(self, kind: int) -> int:
         """Return how many members have this outcome, or are CAUTIONED."""
-        if kind != CAUTIONED:
+        if kind != WARNED:
             return int(np.count_nonzero(self.outcomes == kind))
-        return 0 if self.cautioned is None else int(self.cautioned.sum())
+        return 0 if self.is_warned is None else int(self.is_warned.sum())
 
 
 def _join_outcomes(parts: list[BatchOutcomes]) -> BatchOutcomes:
@@ -42,11 +42,11 @@ def _join_outcomes(parts: list[BatchOutcomes]) -> BatchOutcomes:
     examples: Examples = {}
     for part in reversed(parts):  # so that the earliest example of each outcome is kept
         examples |= part.examples
-    cautioned = None
-    if CAUTIONED in examples:
-        masks = [np.zeros(len(x.outcomes), bool) if x.cautioned is None else x.cautioned for x in parts]
-        cautioned = np.concatenate(masks)
-    return BatchOutcomes(np.concatenate([part.outcomes for part in parts]), examples, cautioned)
+    is_warned = None
+    if WARNED in examples:
+        masks = [np.zeros(len(x.outcomes), bool) if x.is_warned is None else x.is_warned for x in parts]
+        is_warned = np.concatenate(masks)
+    return BatchOutcomes(np.concatenate([part.outcomes for part in parts]), examples, is_warned)
 
 
 class Solver(abc.ABC):
@@ -59,7 +59,7 @@ class Solver(abc.ABC):
         self.model = model
         self.columns = model.columns
         self.is_compiled = IS_COMPILED
-        self._workspaces: list[list[Any]] = []
+        self._idle_lanes: list[list[Any]] = []
 
     @abc.abstractmethod
     def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
@@ -118,7 +118,7 @@ class Solver(abc.ABC):
         return _join_outcomes(results)
 
     @abc.abstractmethod
-    def new_workspace(self) -> list[Any]:
+    def new_lanes(self) -> list[Any]:
         """Return a run for each lane, with its vectors allocated."""
 
     @abc.abstractmethod
@@ -130,9 +130,9 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def warning_of(self, run: Any) -> SimulationError:
-        """Return the warning of a run that has a `caution`."""
+        """Return the warning of a run that has a `warned_of`."""
 
-    def drive(
+    def run_loop(
         self, loop: Any, states: MemberStates, rows: Doubles, times: Doubles, settings: Any
     ) -> BatchOutcomes:
         """Call a method's loop over members until the batch is done, and collect the outcomes.
@@ -142,9 +142,9 @@ class Solver(abc.ABC):
         failed in an earlier advance has the outcome 0.
         """
         try:
-            workspace = self._workspaces.pop()
+            workspace = self._idle_lanes.pop()
         except IndexError:
-            workspace = self.new_workspace()
+            workspace = self.new_lanes()
         handle = workspace[0].handle
         outcomes = np.zeros(len(rows), np.int8)
         examples: Examples = {}
@@ -155,18 +155,18 @@ class Solver(abc.ABC):
                 break
             begun = int(workspace[0].next_member)
             self._serve(workspace, workspace[lane], states, examples)
-        cautioned = None
+        is_warned = None
         if examples:
-            if CAUTIONED in examples:
-                cautioned = outcomes >= CAUTIONED
-                outcomes[cautioned] -= CAUTIONED
+            if WARNED in examples:
+                is_warned = outcomes >= WARNED
+                outcomes[is_warned] -= WARNED
             rows[outcomes == FAILED] = np.nan
             workspace[0].examples[:] = NO_MEMBER
         if states.is_resumable:
             states.mark_lost(outcomes == FAILED)
             rows[states.is_lost] = np.nan
-        self._workspaces.append(workspace)
-        return BatchOutcomes(outcomes, examples, cautioned)
+        self._idle_lanes.append(workspace)
+        return BatchOutcomes(outcomes, examples, is_warned)
 
     def _serve(self, workspace: list[Any], run: Any, states: MemberStates, examples: Examples) -> None:
         """Do what a run needs of Python. Add its member to `examples` if it is the first of its kind."""
@@ -175,11 +175,11 @@ class Solver(abc.ABC):
             run.record_size = 0
             return
         outcome, errors = self.handle_status(workspace, run)
-        for kind in (outcome, CAUTIONED):
+        for kind in (outcome, WARNED):
             position = int(workspace[0].examples[kind])
             member = states.first + position
             if position != NO_MEMBER and (kind not in examples or member < examples[kind][0]):
-                examples[kind] = member, [self.warning_of(run)] if kind == CAUTIONED else errors
+                examples[kind] = member, [self.warning_of(run)] if kind == WARNED else errors
 
     def solve(
         self, times: Doubles, p: Doubles, y0: Doubles, *options: Any

@@ -3,7 +3,7 @@
 import numpy as np
 
 from compartc.runtime.core.memory import Doubles
-from compartc.runtime.jit.machine import looping, summing
+from compartc.runtime.jit.primitives import looping, summing
 
 
 @looping

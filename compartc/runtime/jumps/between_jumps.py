@@ -4,7 +4,7 @@ import numpy as np
 
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import copy_row, note_peaks
-from compartc.runtime.jit.machine import fused, inner
+from compartc.runtime.jit.primitives import fused, inner
 from compartc.runtime.jumps.state import JumpRun
 
 

@@ -13,7 +13,7 @@ from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import BETWEEN_STEPS, copy_row
 from compartc.runtime.core.vectors import copy_values, fill_values
-from compartc.runtime.jit.machine import fused, handle_caster, inner, new_struct
+from compartc.runtime.jit.primitives import fused, handle_caster, inner, new_struct
 from compartc.runtime.jumps.between_jumps import accumulate, any_condition_changed, track_peaks
 from compartc.runtime.jumps.counting import LARGEST_COUNT
 from compartc.runtime.jumps.random import binomial, poisson
@@ -197,7 +197,7 @@ def forget_rates(run: JumpRun) -> None:
 
 @inner
 def flag_long_steps(run: JumpRun, steps: BinomialSteps) -> None:
-    """Set `run.caution` to the flow for which the steps were longest, if they were long.
+    """Set `run.warned_of` to the flow for which the steps were longest, if they were long.
 
     Both measures are means over the flow's jumps, so a few steps of a nearly empty compartment do not count.
     """
@@ -209,4 +209,4 @@ def flag_long_steps(run: JumpRun, steps: BinomialSteps) -> None:
         risk = steps.risks[flow] / jumps if jumps > _FEW_FOR_RISK else 0.0
         rise = steps.rises[flow] / jumps if jumps > _FEW_FOR_RISE else 0.0
         if max(risk, rise) > worst:
-            worst, run.caution = max(risk, rise), flow + 1
+            worst, run.warned_of = max(risk, rise), flow + 1

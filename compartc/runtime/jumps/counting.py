@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
-from compartc.runtime.jit.machine import shared
+from compartc.runtime.jit.primitives import shared
 
 # Beyond this, doubles no longer hold every whole number.
 LARGEST_COUNT = 2.0**53

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.jit.machine import inner
+from compartc.runtime.jit.primitives import inner
 from compartc.runtime.jumps.between_jumps import any_condition_changed, quiet_until, track_peaks, wait_until
 from compartc.runtime.jumps.random import exponential, uniform
 from compartc.runtime.jumps.state import JumpRun, as_jump_run, checked_total, make_jumps, would_overdraw

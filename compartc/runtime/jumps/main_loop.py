@@ -16,7 +16,7 @@ from compartc.runtime.core.run import (
     begin_member,
     begin_stop,
     fire_event,
-    is_first_with,
+    is_first_example,
     load_member,
     max_step_size,
     next_event,
@@ -24,11 +24,11 @@ from compartc.runtime.core.run import (
     record_stop,
     save_member,
     stage_of,
-    with_caution,
+    with_warning_flag,
 )
 from compartc.runtime.core.states import ALTERED, LOST, SAVED_STAGE, UNSTARTED
 from compartc.runtime.core.vectors import copy_values
-from compartc.runtime.jit.machine import IS_COMPILED, entry, fused, inner, pointer_to, starting_at
+from compartc.runtime.jit.primitives import IS_COMPILED, entry, fused, inner, pointer_to, starting_at
 from compartc.runtime.jumps.binomial_steps import (
     STEP_SUMS,
     as_binomial_steps,
@@ -97,8 +97,8 @@ def jump_members(
             outcome = FAILED
         elif run.shortage:
             outcome = LIMITED
-        outcomes[member] = with_caution(run, outcome)
-        if is_first_with(run, outcomes[member], member):
+        outcomes[member] = with_warning_flag(run, outcome)
+        if is_first_example(run, outcomes[member], member):
             return 0
     return -1
 

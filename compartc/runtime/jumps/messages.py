@@ -35,9 +35,9 @@ def too_many_steps(model: Model, dt: float, steps: float, most: int) -> Simulati
 
 
 def long_step_warning(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:
-    """Return the warning that the binomial steps were long for the flow in `run.caution`."""
+    """Return the warning that the binomial steps were long for the flow in `run.warned_of`."""
     steps = run.stepping
-    k, step = run.caution - 1, steps.stride / steps.scale
+    k, step = run.warned_of - 1, steps.stride / steps.scale
     flow = network.flows.holding(k)
     risk, rise = steps.risks[k] / steps.jumps[k], steps.rises[k] / steps.jumps[k]
     cause = f"the step of {step:g} is long for these rates: "

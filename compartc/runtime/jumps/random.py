@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartc.runtime.core.memory import Doubles, Words
-from compartc.runtime.jit.machine import fused, inner
+from compartc.runtime.jit.primitives import fused, inner
 from compartc.runtime.jumps.state import JumpRun
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from compartc.runtime.core.memory import Bytes, Doubles, Ints, Kernel, aligned_zeros
 from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.run import kernels_of
-from compartc.runtime.jit.machine import fused, handle_caster, inner, new_struct, starting_at
+from compartc.runtime.jit.primitives import fused, handle_caster, inner, new_struct, starting_at
 from compartc.runtime.jumps.between_jumps import has_condition_changed
 from compartc.runtime.jumps.state import (
     CONDITIONS,

@@ -12,7 +12,7 @@ from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.run import FAILED, LIMITED, allocate_runs, kernels_of
 from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.core.states import MemberStates
-from compartc.runtime.jit.machine import method_pointer
+from compartc.runtime.jit.primitives import method_pointer
 from compartc.runtime.jumps.binomial_steps import STEP_SUMS
 from compartc.runtime.jumps.counting import as_counts
 from compartc.runtime.jumps.main_loop import jump_members
@@ -74,7 +74,7 @@ class StochasticSolver(Solver):
         )
         if not states.is_resumable:
             states.y0 = as_counts(self.model, states.y0)
-        return self.drive(jump_members, states, rows, times, settings)
+        return self.run_loop(jump_members, states, rows, times, settings)
 
     @np.errstate(all="ignore")
     def handle_status(self, workspace: list[JumpRun], run: JumpRun) -> tuple[int, list[SimulationError]]:
@@ -88,7 +88,7 @@ class StochasticSolver(Solver):
     def warning_of(self, run: JumpRun) -> SimulationError:
         return long_step_warning(self.model, self.network, run)
 
-    def new_workspace(self) -> list[JumpRun]:
+    def new_lanes(self) -> list[JumpRun]:
         """Return one run, with the workspaces of its method."""
         model, network = self.model, self.network
         sizes = {

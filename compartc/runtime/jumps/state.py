@@ -25,7 +25,7 @@ import numpy as np
 
 from compartc.runtime.core.memory import Bytes, Doubles, Ints, Kernel, Method, Shorts, Words
 from compartc.runtime.core.run import BAD_RATE, HALTED, OVERFLOW, TOO_SLOW, Run
-from compartc.runtime.jit.machine import fused, handle_caster, inner
+from compartc.runtime.jit.primitives import fused, handle_caster, inner
 from compartc.runtime.jumps.counting import LARGEST_COUNT
 
 # The lists that each variable has: what reads it, by kind; and for a sum, (its first term, their number).

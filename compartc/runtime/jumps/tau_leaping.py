@@ -9,7 +9,7 @@ from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import kernels_of, record_stop
 from compartc.runtime.core.vectors import copy_values
-from compartc.runtime.jit.machine import handle_caster, inner, new_struct, starting_at
+from compartc.runtime.jit.primitives import handle_caster, inner, new_struct, starting_at
 from compartc.runtime.jumps.between_jumps import accumulate, any_condition_changed, track_peaks, wait_until
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.rate_bounds import recompute_sums

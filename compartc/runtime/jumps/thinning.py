@@ -6,7 +6,7 @@ true rates.
 
 from typing import Any
 
-from compartc.runtime.jit.machine import fused
+from compartc.runtime.jit.primitives import fused
 from compartc.runtime.jumps.between_jumps import any_condition_changed, quiet_until, track_peaks, wait_until
 from compartc.runtime.jumps.random import exponential, uniform
 from compartc.runtime.jumps.rate_bounds import (

@@ -10,7 +10,7 @@ from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.vectors import copy_values
-from compartc.runtime.jit.machine import fused, inner, kernel_pointer, starting_at
+from compartc.runtime.jit.primitives import fused, inner, kernel_pointer, starting_at
 from compartc.runtime.ode.dormand_prince import new_dormand_prince
 from compartc.runtime.ode.rodas import new_rodas
 from compartc.runtime.ode.stages import as_stepper, dense_output_at, stage

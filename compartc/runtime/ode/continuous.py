@@ -13,13 +13,13 @@ from compartc.runtime.core.run import (
     STALLED,
     TOO_SLOW,
     close_row,
-    is_first_with,
+    is_first_example,
     max_step_size,
     record_stop,
-    with_caution,
+    with_warning_flag,
 )
 from compartc.runtime.core.vectors import copy_values
-from compartc.runtime.jit.machine import entry, fused, inner, neighbour, pointer_to, starting_at
+from compartc.runtime.jit.primitives import entry, fused, inner, neighbour, pointer_to, starting_at
 from compartc.runtime.ode.event_location import (
     as_event_locator,
     count_flip,
@@ -90,8 +90,8 @@ def solve_members(
                     return lane
                 member = run.member
                 run.member = -1
-                outcomes[member] = with_caution(run, outcome_of(run))
-                if is_first_with(leader, outcomes[member], member):
+                outcomes[member] = with_warning_flag(run, outcome_of(run))
+                if is_first_example(leader, outcomes[member], member):
                     return lane
         if not waiting:
             return -1

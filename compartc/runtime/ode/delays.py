@@ -29,7 +29,7 @@ from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import BAD_DELAY, SHORT_DELAY
 from compartc.runtime.core.vectors import copy_values, fill_values
-from compartc.runtime.jit.machine import (
+from compartc.runtime.jit.primitives import (
     IS_COMPILED,
     fused,
     handle_caster,

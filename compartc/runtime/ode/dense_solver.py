@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from compartc.runtime.core.memory import Doubles, Ints, aligned_zeros
-from compartc.runtime.jit.machine import fast, handle_caster, new_struct, starting_at
+from compartc.runtime.jit.primitives import fast, handle_caster, new_struct, starting_at
 from compartc.runtime.ode.jacobian import add_links, as_linked_jacobian
 from compartc.runtime.ode.state import OdeRun
 

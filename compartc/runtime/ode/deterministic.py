@@ -9,10 +9,10 @@ import numpy as np
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import LANES, Doubles
 from compartc.runtime.core.model import Model
-from compartc.runtime.core.run import FAILED, NEGATIVE, allocate_runs, equip, kernels_of
+from compartc.runtime.core.run import FAILED, NEGATIVE, allocate_runs, kernels_of, set_fields
 from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.core.states import MemberStates
-from compartc.runtime.jit.machine import kernel_pointer
+from compartc.runtime.jit.primitives import kernel_pointer
 from compartc.runtime.ode.continuous import solve_members
 from compartc.runtime.ode.discrete import iterate_members, new_time_grid
 from compartc.runtime.ode.event_location import new_event_locator
@@ -72,16 +72,16 @@ class DeterministicSolver(Solver):
             assert run.needs == RECORD_METHODS and self._record_methods
             fields = self._record_methods()
             for each in workspace:
-                equip(each, fields)
+                set_fields(each, fields)
 
     def warning_of(self, run: OdeRun) -> SimulationError:
         """Return the warning that a run slides along a threshold whose formula could mean two things."""
         assert self.model.thresholds
-        guard = self.model.guards.holding(int(run.sliding_mode.threshold_guards[run.caution - 1]))
-        reading, remedy, _ = self.model.thresholds.doubts[guard]
+        guard = self.model.guards.holding(int(run.sliding_mode.threshold_guards[run.warned_of - 1]))
+        reading, remedy, _ = self.model.thresholds.caveats[guard]
         threshold = self.model.guards.texts[guard]
         cause = (
-            f"the run is on the threshold of `{threshold}` from t = {run.caution_t:.6g}, and there {reading}"
+            f"the run is on the threshold of `{threshold}` from t = {run.warned_t:.6g}, and there {reading}"
         )
         return SimulationError("sliding", cause, remedy)
 
@@ -110,7 +110,7 @@ class ContinuousSolver(DeterministicSolver):
         # Only Taylor series step in lanes.
         self._lanes = lanes if model.tape else 1
 
-    def new_workspace(self) -> list[OdeRun]:
+    def new_lanes(self) -> list[OdeRun]:
         """Return a run for each lane. Of the methods, only Taylor series are set up as yet."""
         model = self.model
         groups = [x for group in model.groups for x in (len(group), *np.ravel(group))]
@@ -138,7 +138,7 @@ class ContinuousSolver(DeterministicSolver):
     def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
         """Advance a batch. The options are the method, rtol, atol or None, and perhaps the most steps."""
         settings = _settings(self.model.tape is not None, self.model.is_curved, *options)
-        return self.drive(solve_members, states, rows, times, settings)
+        return self.run_loop(solve_members, states, rows, times, settings)
 
     def solve(
         self, times: Doubles, p: Doubles, y0: Doubles, *options: Any
@@ -170,14 +170,14 @@ def _settings(
 class DiscreteSolver(DeterministicSolver):
     """The solver of difference equations."""
 
-    def new_workspace(self) -> list[OdeRun]:
+    def new_lanes(self) -> list[OdeRun]:
         rates = kernel_pointer(self.model.kernels["rates"], self.model.arithmetic)
         return self._allocate(1, rates=rates, stepper=new_time_grid(self.model))
 
     def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
         """Advance a batch. The one option, which may be left out, is the most steps."""
         most_steps = options[0] if options else MOST_ITERATIONS
-        return self.drive(iterate_members, states, rows, times, most_steps)
+        return self.run_loop(iterate_members, states, rows, times, most_steps)
 
 
 def checked_options(method: str, rtol: float, atol: float | None) -> tuple[str, float, float | None]:

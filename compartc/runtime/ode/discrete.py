@@ -7,9 +7,9 @@ import numpy as np
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import slack
-from compartc.runtime.core.run import BETWEEN_STEPS, STALLED, TOO_SLOW, is_first_with, record_stop
+from compartc.runtime.core.run import BETWEEN_STEPS, STALLED, TOO_SLOW, is_first_example, record_stop
 from compartc.runtime.core.vectors import add_scaled, all_finite, copy_values
-from compartc.runtime.jit.machine import entry, handle_caster, inner, new_struct, pointer_to
+from compartc.runtime.jit.primitives import entry, handle_caster, inner, new_struct, pointer_to
 from compartc.runtime.ode.members import finish_member, outcome_of, settle_stop, start_member
 from compartc.runtime.ode.negativity import (
     as_sign_watch,
@@ -83,7 +83,7 @@ def iterate_members(
         member = run.member
         run.member = -1
         outcomes[member] = outcome_of(run)
-        if is_first_with(run, outcomes[member], member):
+        if is_first_example(run, outcomes[member], member):
             return 0
     return -1
 

@@ -10,7 +10,7 @@ import numpy as np
 from compartc.runtime.core.memory import Doubles, aligned_zeros
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.vectors import add_scaled
-from compartc.runtime.jit.machine import handle_caster, new_struct
+from compartc.runtime.jit.primitives import handle_caster, new_struct
 from compartc.runtime.ode.stages import as_stepper, combine_stages, in_whole_packs, new_stepper, stage
 from compartc.runtime.ode.state import AUTO, as_ode_run
 from compartc.runtime.ode.step_control import mean_square_error

@@ -15,7 +15,7 @@ from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import CHATTER, note_peaks
 from compartc.runtime.core.vectors import add_scaled, all_finite, copy_values
-from compartc.runtime.jit.machine import fused, handle_caster, inner, new_struct, starting_at
+from compartc.runtime.jit.primitives import fused, handle_caster, inner, new_struct, starting_at
 from compartc.runtime.ode.negativity import (
     as_sign_watch,
     may_reverse,

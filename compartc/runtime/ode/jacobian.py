@@ -10,7 +10,7 @@ import numpy as np
 
 from compartc.runtime.core.memory import Doubles, Ints, Kernel, aligned_zeros
 from compartc.runtime.core.model import Model
-from compartc.runtime.jit.machine import handle_caster, inner, kernel_pointer, new_struct
+from compartc.runtime.jit.primitives import handle_caster, inner, kernel_pointer, new_struct
 
 
 class LinkedJacobian:

@@ -28,7 +28,7 @@ from compartc.runtime.core.run import (
 )
 from compartc.runtime.core.states import ALTERED, LOST, SAVED_ORIGIN, SAVED_STAGE, UNSTARTED
 from compartc.runtime.core.vectors import all_finite, copy_values, extremes, start_maxima
-from compartc.runtime.jit.machine import fused, inner, method_pointer, pointer_to, starting_at
+from compartc.runtime.jit.primitives import fused, inner, method_pointer, pointer_to, starting_at
 from compartc.runtime.ode.negativity import as_sign_watch, newly_negative, note_negative
 from compartc.runtime.ode.state import (
     AFTER_EVENTS,
@@ -177,7 +177,7 @@ def load_record(handle: Any) -> float:
     carry = starting_at(run.record, run.carry_slot)
     if run.record[SAVED_STAGE] == LOST:
         run.row = run.row_count
-        run.status = run.caution = run.is_resumable = 0
+        run.status = run.warned_of = run.is_resumable = 0
         return 0.0
     run.history_size = int(carry[_CARRIED_HISTORY_SIZE])
     if run.history_size > run.history_capacity:

@@ -14,7 +14,7 @@ from compartc.runtime.core.messages import (
 )
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import BAD_DELAY, BAD_START, CHATTER, SHORT_DELAY, STALLED, TANGLED
-from compartc.runtime.jit.machine import IS_COMPILED
+from compartc.runtime.jit.primitives import IS_COMPILED
 from compartc.runtime.ode.delays import MOST_ATTEMPTS
 from compartc.runtime.ode.state import EXPLICIT, OdeRun
 

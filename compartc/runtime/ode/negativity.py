@@ -7,7 +7,7 @@ import numpy as np
 from compartc.runtime.core.memory import Doubles, aligned_zeros
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.vectors import all_finite, copy_values, extremes, first_below
-from compartc.runtime.jit.machine import fused, handle_caster, inner, new_struct
+from compartc.runtime.jit.primitives import fused, handle_caster, inner, new_struct
 from compartc.runtime.ode.state import OdeRun
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from compartc.runtime.core.memory import Doubles, aligned_zeros
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.vectors import add_scaled, all_finite
-from compartc.runtime.jit.machine import fused, handle_caster, new_struct
+from compartc.runtime.jit.primitives import fused, handle_caster, new_struct
 from compartc.runtime.ode.dense_solver import (
     as_dense_solver,
     factorise_dense,

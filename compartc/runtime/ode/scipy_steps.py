@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.core.links import assemble, linked_nodes, through_lets
+from compartc.runtime.core.chain_rule import assemble, linked_nodes, through_lets
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.ode.state import AUTO, EXPLICIT, LARGEST_FACTORED, STEP_ENDS, STIFF, OdeRun

@@ -24,7 +24,7 @@ from llvmlite import binding, ir
 
 from compartc.runtime.core.memory import LANES, Doubles, aligned_zeros
 from compartc.runtime.core.model import Model, Tape
-from compartc.runtime.jit.numba_machine import cached_object_code, target_machine
+from compartc.runtime.jit.numba_primitives import cached_object_code, target_machine
 
 HIGHEST_ORDER = 24
 # After its coefficients, a node has room for two at the end of the step, and for a function's last result.

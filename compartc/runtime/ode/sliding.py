@@ -18,7 +18,7 @@ from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import AFTER
 from compartc.runtime.core.run import CHATTER, TANGLED, kernels_of
 from compartc.runtime.core.vectors import copy_values, fill_values
-from compartc.runtime.jit.machine import (
+from compartc.runtime.jit.primitives import (
     fused,
     handle_caster,
     inner,
@@ -42,7 +42,7 @@ class SlidingMode:
     # `env` it says whether that holds for these parameters, or -1.
     threshold_guards: Ints
     is_doubtful: Ints
-    doubt_slots: Ints
+    caveat_slots: Ints
     # How many may slide at once; where in `env` the holds begin; and how many values `refresh` sets.
     most_sliding: int
     holds: int
@@ -82,7 +82,7 @@ def add_sliding(model: Model, run: OdeRun) -> None:
     """Give a new run a `SlidingMode`, and the method that reviews its thresholds."""
     assert model.thresholds
     guards = np.concatenate([np.arange(*span) for span in model.thresholds.guards])
-    doubts = [model.thresholds.doubts.get(model.guards.holding(k)) for k in guards]
+    caveats = [model.thresholds.caveats.get(model.guards.holding(k)) for k in guards]
     most = min(len(guards), _MOST_AT_ONCE)
     size = len(model.labels)
     kept = model.thresholds.kept_end - model.p_size
@@ -92,8 +92,8 @@ def add_sliding(model: Model, run: OdeRun) -> None:
     run.sliding_mode = new_struct(
         SlidingMode,
         threshold_guards=guards,
-        is_doubtful=np.array([doubt is not None for doubt in doubts], np.int64),
-        doubt_slots=np.array([doubt[2] if doubt else -1 for doubt in doubts], np.int64),
+        is_doubtful=np.array([caveat is not None for caveat in caveats], np.int64),
+        caveat_slots=np.array([caveat[2] if caveat else -1 for caveat in caveats], np.int64),
         most_sliding=most,
         holds=model.thresholds.holds,
         kept_size=kept,
@@ -441,9 +441,9 @@ def _review_after_events(run: OdeRun) -> None:
             _release(run, j)
     _release_leaving(run)
     for j in range(run.sliding):
-        slot = mode.doubt_slots[_slider(run, j)]
-        if mode.is_doubtful[_slider(run, j)] and not run.caution and (slot < 0 or run.env[slot] != 0.0):
-            run.caution, run.caution_t = _slider(run, j) + 1, run.t
+        slot = mode.caveat_slots[_slider(run, j)]
+        if mode.is_doubtful[_slider(run, j)] and not run.warned_of and (slot < 0 or run.env[slot] != 0.0):
+            run.warned_of, run.warned_t = _slider(run, j) + 1, run.t
 
 
 @inner

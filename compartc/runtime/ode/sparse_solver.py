@@ -10,7 +10,7 @@ import numpy as np
 
 from compartc.runtime.core.memory import Doubles, Ints, aligned_zeros
 from compartc.runtime.core.vectors import add_scaled, extremes, fill_values
-from compartc.runtime.jit.machine import fast, handle_caster, new_struct, starting_at, summing
+from compartc.runtime.jit.primitives import fast, handle_caster, new_struct, starting_at, summing
 from compartc.runtime.ode.jacobian import as_linked_jacobian
 from compartc.runtime.ode.state import OdeRun
 

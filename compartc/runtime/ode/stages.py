@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from compartc.runtime.core.memory import LANES, Doubles, Method, aligned_zeros
-from compartc.runtime.jit.machine import (
+from compartc.runtime.jit.primitives import (
     fused,
     handle_caster,
     inner,

@@ -20,7 +20,7 @@ from typing import Any
 
 from compartc.runtime.core.memory import Doubles, Ints, Kernel, Method
 from compartc.runtime.core.run import Run
-from compartc.runtime.jit.machine import handle_caster
+from compartc.runtime.jit.primitives import handle_caster
 
 # The numbers of the methods. AUTO switches between the other two. `STEPPERS` lists them in this order.
 AUTO, EXPLICIT, STIFF = range(3)

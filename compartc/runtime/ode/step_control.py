@@ -8,7 +8,7 @@ import numpy as np
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.vectors import extremes, fill_values, sum_of_magnitudes
-from compartc.runtime.jit.machine import fused, inner, summing
+from compartc.runtime.jit.primitives import fused, inner, summing
 from compartc.runtime.ode.state import OdeRun
 
 # A group of compartments that can regrow has the absolute tolerance TIGHTENING * rtol * total + LEAST_ATOL.

@@ -15,7 +15,7 @@ import numpy as np
 from compartc.runtime.core.memory import LANES, Doubles, Ints, Kernel, aligned_zeros
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import slack
-from compartc.runtime.jit.machine import (
+from compartc.runtime.jit.primitives import (
     fused,
     handle_caster,
     inner,

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from compartc.runtime.core.chain_rule import Array
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.core.links import Array
 from compartc.runtime.r0.disease_free import DiseaseFreeState, f_and_v_at, ignoring_float_errors
 from compartc.runtime.r0.next_generation import TRACE
 from compartc.runtime.r0.population import Population, in_any_stratum

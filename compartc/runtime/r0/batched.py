@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from compartc.runtime.core.chain_rule import Array
 from compartc.runtime.core.failure import Origin, SimulationError
-from compartc.runtime.core.links import Array
 from compartc.runtime.r0.assumptions import (
     assumption_warnings_of,
     imported_cases,

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from compartc.runtime.core.chain_rule import Array
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.core.links import Array
 from compartc.runtime.r0.kernels import GenerationLinks, R0Kernels
 from compartc.runtime.r0.next_generation import TRACE, Mask, NextGeneration
 from compartc.runtime.r0.population import Population, idle_flows, population_with

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from compartc.runtime.core.chain_rule import Array
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.core.links import Array
 from compartc.runtime.r0.next_generation import DenseNextGeneration, NextGeneration
 from compartc.runtime.r0.routes import Network
 

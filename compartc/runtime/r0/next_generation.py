@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from compartc.runtime.core.chain_rule import Array, assemble
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.core.links import Array, assemble
 
 Mask = NDArray[np.bool_]
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from compartc.runtime.core.chain_rule import Array, linked_nodes, through_lets
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.core.links import Array, linked_nodes, through_lets
 from compartc.runtime.r0.next_generation import (
     NEGLIGIBLE,
     Mask,

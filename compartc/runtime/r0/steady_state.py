@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.runtime.core.links import Array
+from compartc.runtime.core.chain_rule import Array
 from compartc.runtime.r0.next_generation import Mask, NextGeneration
 
 # The rates of change at a state, and their Jacobian.

@@ -222,7 +222,7 @@ def _changed_reading(
     set_by_name = _names_set(stack)
     # A scenario that was asked for applied then too. One that a result brings along did not.
     is_inherited = stack.asked_scenario is None and scenario == stack.inherited_scenario
-    applied_then = scenario is not None and not is_inherited and scenario == file.heading.get("scenario")
+    applied_then = scenario is not None and not is_inherited and scenario == file.json_fields.get("scenario")
     restored = masks_of(layer for layer in layers if not (layer.role == "scenario" and applied_then))
     added = [name for name in restored if name not in listed_values.values and name not in set_by_name]
     fixed = {name for name, mask in masks_of(x for x in layers if x.role == "set").items() if mask.all()}

@@ -48,7 +48,7 @@ def read_files(
 
 def is_old_result(file: ParameterSet) -> bool:
     """Return whether a parameter file is a result of format version 1, which has no `provenance`."""
-    return "model" in file.heading and "provenance" not in file.heading
+    return "model" in file.json_fields and "provenance" not in file.json_fields
 
 
 def _scenario_of(outline: Outline, file: ParameterSet, level: Level, asked: str | None) -> str | None:
@@ -56,27 +56,31 @@ def _scenario_of(outline: Outline, file: ParameterSet, level: Level, asked: str 
 
     The scenario of another model counts only if one of that name is `asked` for.
     """
-    heading = file.heading
-    scenario = heading.get("scenario", heading.get(MADE_UNDER) if level is Level.DEFAULTS else None)
+    json_fields = file.json_fields
+    scenario = json_fields.get("scenario", json_fields.get(MADE_UNDER) if level is Level.DEFAULTS else None)
     if not isinstance(scenario, str) or scenario not in outline.scenarios:
         return None
-    if scenario != asked and heading.get("model", outline.name) != outline.name:
+    if scenario != asked and json_fields.get("model", outline.name) != outline.name:
         return None
     return scenario
 
 
 def _layers_of(runner: Runner, file: ParameterSet, listed: Layer) -> list[Layer]:
     """Return the layers of one file, each with one role. `listed` holds all the values that it lists."""
-    outline, heading = runner.outline, file.heading
-    if not heading:
+    outline, json_fields = runner.outline, file.json_fields
+    if not json_fields:
         return [listed]
     by_role = dict.fromkeys(ROLES, listed.only({}))
     scheduled: list[str] = []
-    if "provenance" in heading:
+    if "provenance" in json_fields:
         by_role, scheduled = _recorded_roles(outline, file, listed.origin)
-    elif "model" in heading and ("seed" in heading or "r0" in heading) and "estimates" not in heading:
-        by_role |= _inferred_roles(runner, heading, listed)
-    scheduled = scheduled or list(map(str, heading.get(MADE_WITH_SCHEDULE) or ()))
+    elif (
+        "model" in json_fields
+        and ("seed" in json_fields or "r0" in json_fields)
+        and "estimates" not in json_fields
+    ):
+        by_role |= _inferred_roles(runner, json_fields, listed)
+    scheduled = scheduled or list(map(str, json_fields.get(MADE_WITH_SCHEDULE) or ()))
     origin = listed.origin._replace(scheduled=tuple(scheduled))
 
     # What was worked out is left out. A value that has been edited since counts as set, and so does one that
@@ -93,7 +97,9 @@ def _layers_of(runner: Runner, file: ParameterSet, listed: Layer) -> list[Layer]
     layers.append(listed.without(masks_of(worked_out)))
     layers = [layer._replace(origin=origin, places=listed.places) for layer in layers]
     if origin.scenario is not None:
-        removed = {split_element(name)[0] for name in heading.get("parameters", ())} - listed.values.keys()
+        removed = {
+            split_element(name)[0] for name in json_fields.get("parameters", ())
+        } - listed.values.keys()
         known = masks_of([listed, *(x for x in layers if x.role == "set")]) | dict.fromkeys(removed, np.True_)
         layers.append(_unlisted_effect(Stack(runner, layers), origin, known))
     return layers
@@ -138,7 +144,7 @@ def _recorded_roles(
     by_role: dict[str, dict[str, Any]] = {role: {} for role in ROLES}
     scheduled = []
     try:
-        for entry in file.heading["provenance"]:
+        for entry in file.json_fields["provenance"]:
             name, value = entry["name"], np.array(entry["value"], dtype=float)  # null becomes NaN
             if entry.get("role") == "schedule":
                 scheduled.append(str(name))
@@ -153,7 +159,7 @@ def _recorded_roles(
     return {role: Layer.from_values(origin, values) for role, values in by_role.items()}, scheduled
 
 
-def _inferred_roles(runner: Runner, heading: Mapping[str, Any], listed: Layer) -> dict[str, Layer]:
+def _inferred_roles(runner: Runner, json_fields: Mapping[str, Any], listed: Layer) -> dict[str, Layer]:
     """Return the values by role for a run or an analysis that has no provenance.
 
     A value that equals what its formula gives is taken to follow that formula.
@@ -176,7 +182,7 @@ def _inferred_roles(runner: Runner, heading: Mapping[str, Any], listed: Layer) -
     own = scenario_masks(outline, scenario)
     by_role = {"scenario": listed.only(follows).only(own), "follows": listed.only(follows).without(own)}
     given = listed.without(follows).over({})
-    time = heading.get("at")
+    time = json_fields.get("at")
     if isinstance(time, float):
         timed = {setting.target for event in timed_settings(graph) for setting in event.assignments}
         before_events = {**numbers, **{name: value for name, value in given.items() if name not in timed}}
@@ -184,9 +190,9 @@ def _inferred_roles(runner: Runner, heading: Mapping[str, Any], listed: Layer) -
             changed = changes_until(graph, before_events, time)
             by_events = {name: _is_close(changed[name], values[name]) for name in changed if name in values}
             by_role["event"] = listed.only(by_events)
-    elif heading["model"] == outline.name:
+    elif json_fields["model"] == outline.name:
         with contextlib.suppress(CompartcError, KeyError, IndexError, TypeError, ValueError):
-            by_role["set"] = _initial_values(runner, {**numbers, **given}, heading, listed.origin)
+            by_role["set"] = _initial_values(runner, {**numbers, **given}, json_fields, listed.origin)
     return by_role
 
 
@@ -194,12 +200,12 @@ def _is_close(a: Any, b: Any) -> Mask:
     return np.isclose(a, b, rtol=_ROUNDING, atol=0)
 
 
-def _initial_values(runner: Runner, values: Values, heading: Mapping[str, Any], origin: Origin) -> Layer:
+def _initial_values(runner: Runner, values: Values, json_fields: Mapping[str, Any], origin: Origin) -> Layer:
     """Return the initial values that were set in a run, as its first row shows them.
 
     Return none if they do not reproduce that row, as when an event at the start has changed them.
     """
-    outline, columns = runner.outline, heading["columns"]
+    outline, columns = runner.outline, json_fields["columns"]
     if columns["t"][0] != outline.start:
         return Layer(origin, {})
     first_row: dict[str, Any] = {}
@@ -207,7 +213,7 @@ def _initial_values(runner: Runner, values: Values, heading: Mapping[str, Any], 
         numbers = [float(columns[title][0]) for title in outline.strata(name)]
         first_row[name] = np.reshape(numbers, outline.shape(name)) if outline.shape(name) else numbers[0]
     # The rows of a stochastic run hold whole numbers.
-    atol = 0.0 if heading["seed"] is None else 0.5
+    atol = 0.0 if json_fields["seed"] is None else 0.5
 
     def differing(given: Values) -> Layer:
         run = runner.run(given, RunOptions(times=[outline.start], backend="numpy"))

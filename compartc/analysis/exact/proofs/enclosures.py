@@ -93,7 +93,9 @@ class EnclosingExpander(Expander):
     def _can_change(self, expr: ex.Expr) -> bool:
         """Return whether an expression can change during a run."""
         graph = self.graph
-        return bool(graph.reads(expr) & {"t", *graph.inputs, *graph.compartments} or graph.tallied(expr))
+        return bool(
+            graph.reads(expr) & {"t", *graph.inputs, *graph.compartments} or graph.counted_flows(expr)
+        )
 
     def _enclose_comparison(self, test: ex.Compare) -> RationalFunction:
         """Return 1 or 0 if a comparison is decided throughout the region, or else a fraction."""

@@ -1,4 +1,4 @@
-"""The primitives of the runtime, in plain Python. Their compiled twins are in `numba_machine`.
+"""The primitives of the runtime, in plain Python. Their compiled twins are in `numba_primitives`.
 
 Decorators say how a function is compiled, and do next to nothing here:
 

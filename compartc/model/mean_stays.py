@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.delays import all_delays, rewritten, undelayed
+from compartc.model.delays import all_delays, map_delayed_formulas, undelayed
 from compartc.model.evaluate import Point
 from compartc.model.graph import Flow, Graph
 from compartc.model.past_rates import PastRates
@@ -94,7 +94,7 @@ def exits_of(graph: Graph) -> set[int]:
 
 def with_mean_stays(graph: Graph, stays: list[Stay]) -> Graph:
     """Return the graph in which each delayed value is the present one, and each fixed stay a rate."""
-    plain = rewritten(graph, undelayed)
+    plain = map_delayed_formulas(graph, undelayed)
     flows = list(plain.flows)
     infected = set(graph.infected)
     for place, shares, time in stays:

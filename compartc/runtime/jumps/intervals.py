@@ -8,7 +8,7 @@ shape, such as `_monotone_bounds`, which are given the function's values.
 import numpy as np
 
 from compartc.runtime.core.operations import _floor, _gap
-from compartc.runtime.jit.machine import shared
+from compartc.runtime.jit.primitives import shared
 
 # The lowest and the highest value.
 Bounds = tuple[float, float]

@@ -1,4 +1,4 @@
-"""The primitives of the runtime, for Numba: the twin of `machine`, which says what each is for.
+"""The primitives of the runtime, for Numba: the twin of `primitives`, which says what each is for.
 
 A run and its workspaces are C structs of numbers and pointers, so the code that steps it is the same for
 every model.

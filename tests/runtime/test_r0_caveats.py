@@ -11,7 +11,7 @@ from support import FAULTS, module_of
 import compartc
 
 # What is added to a random model, what is set, and the warnings that this must give.
-DOUBTS = [
+CAVEATS = [
     ("", {}, []),
     ("-> I0 : 0.01", {}, ["W301"]),
     ("compartments V\nS -> V @ 0.01", {"mu": 0}, ["W302"]),
@@ -39,9 +39,9 @@ def issued(function, *arguments, **options):
         return function(*arguments, **options), [str(x.message) for x in caught]
 
 
-@pytest.mark.parametrize("case", range(len(DOUBTS)))
+@pytest.mark.parametrize("case", range(len(CAVEATS)))
 def test_r0_and_its_warnings_are_the_same_everywhere(case):
-    extra, values, expected = DOUBTS[case]
+    extra, values, expected = CAVEATS[case]
     made = random_model(100 + case, extra=f"infected I0\n{extra}\noutput R0\nclaim R0 > -1", stages=1)
     model = compartc.loads(made.text)
     analysis, said = issued(model.analyze, values)
@@ -54,10 +54,10 @@ def test_r0_and_its_warnings_are_the_same_everywhere(case):
     )
     for found in (analysis, sweep, run, verdict):
         assert codes(found.warnings) == expected
-    doubts = [x for x in analysis.warnings if x.code in expected]
-    assert told == [f"{x.message}; {x.hint}" for x in doubts]
-    assert said == [f"\n{x}" for x in doubts]
-    assert list(verdict.warnings) == doubts
+    caveats = [x for x in analysis.warnings if x.code in expected]
+    assert told == [f"{x.message}; {x.hint}" for x in caveats]
+    assert said == [f"\n{x}" for x in caveats]
+    assert list(verdict.warnings) == caveats
 
 
 @pytest.mark.parametrize(

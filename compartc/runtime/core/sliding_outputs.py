@@ -8,7 +8,7 @@ import numpy as np
 from compartc.runtime.core.memory import Doubles
 
 
-def mixed(outputs: Callable[..., Sequence[Any]], first: int) -> Callable[..., Sequence[Any]]:
+def with_mixed_sides(outputs: Callable[..., Sequence[Any]], first: int) -> Callable[..., Sequence[Any]]:
     """Return `outputs` wrapped so that it mixes the two sides of each threshold.
 
     The columns from `first` on are 0 off a threshold, and on it 1 plus the weight of its upper side.
