@@ -136,9 +136,10 @@ def _likely_encodings(data: bytes) -> list[str]:
 def replacing(path: Path, rename: Callable[[], Path] | None = None) -> Iterator[IO[bytes]]:
     """Yield a stream whose content replaces `path` atomically, once it is complete.
 
-    If `rename` is given, it is called after the writing, and returns the path to replace instead.
+    If `rename` is given, it is called after the writing, and returns the path to replace instead. A pipe or a
+    device cannot be replaced, so it is written to directly.
     """
-    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+    if path.exists() and not path.is_file():
         with path.open("wb") as stream:
             yield stream
         return
@@ -146,6 +147,8 @@ def replacing(path: Path, rename: Callable[[], Path] | None = None) -> Iterator[
     partial = path.with_name(f".{os.urandom(6).hex()}.partial")
     try:
         with partial.open("xb") as stream:
+            if path.exists():  # a private file's new content is private from its first byte
+                shutil.copymode(path, partial)
             yield stream
         path = rename().resolve() if rename else path
         if path.exists():

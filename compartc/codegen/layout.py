@@ -114,7 +114,7 @@ class MemoryLayout:
         return conditional | {guard: (*caveat, -1) for guard, caveat in switching.caveats.items()}
 
     @property
-    def follower_flags(self) -> dict[str, int]:
+    def follower_offsets(self) -> dict[str, int]:
         """Return the position in `p` of the flags of each parameter that has them."""
         return {name: self.parameters[flag_symbol(name)].offset for name in self.followers}
 

@@ -14,7 +14,7 @@ Each stage runs only when the cache lacks its result.
    Input: those formulas.
    Output: the position of each value in the flat vectors `p` and `env`, and in a row of results.
 
-4. Printing (`functions`, `kernels`, `analysis` and `tape`).
+4. Printing (`function_bodies`, `kernels`, `r0_kernels` and `tape`).
    Input: the formulas and the layout.
    Output: the body of each generated function as lines of Python, and the tape for Taylor series.
 

@@ -57,7 +57,8 @@ def statements(tokens: list[Token]) -> Iterator[list[Token]]:
 def _continues(current: list[Token], depth: int, line: list[Token]) -> bool:
     """Return whether `line` continues the statement `current`, in which `depth` brackets are open.
 
-    A line that can only be a new statement is one, so that an unclosed bracket spoils no other statements.
+    A statement goes on after an operator, a comma or an open bracket. But a line that looks like the start of
+    a statement (`dX/dt =`, `param x` or a flow) is taken as one, so that an unclosed bracket spoils no others.
     """
     last = current[-1].kind
     if depth <= 0 and (last in OPERAND_ENDS or last == "BAD"):
@@ -67,6 +68,7 @@ def _continues(current: list[Token], depth: int, line: list[Token]) -> bool:
     if line[0].is_word(*STATEMENT_WORDS) and line[1:] and line[1].kind in _BEGINS_AN_OPERAND:
         return line[1].is_word("as", "to", "step", "every")
     if any(token.kind == "->" for token in line):
+        # An arrow may be an event's next action, or end a flow whose sources began on the line before.
         if current[0].is_word("at", "when") and last in (":", ";"):
             return True
         return not _begins_with_keyword(current) and not any(token.kind in ("->", "=") for token in current)

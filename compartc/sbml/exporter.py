@@ -137,7 +137,11 @@ class _Exporter:
         rule.setMath(formula)
 
     def _give_value(self, element: Any, value: ex.Expr, set_number: Any) -> None:
-        """Set an element's first value as a number, and as an initial assignment unless 15 digits hold it."""
+        """Give an element its first value as a number, if that is finite.
+
+        A formula also gets an initial assignment. So does a literal that needs more than the 15 digits that
+        libSBML writes.
+        """
         number = self._start(value)
         if math.isfinite(number):
             set_number(number)

@@ -1,4 +1,8 @@
-"""Sets compartments and parameters of members that have paused, by the rules that an event follows."""
+"""Sets compartments and parameters in a paused batch of runs, by the rules that an event follows.
+
+A member is one run of the batch. A follower is a parameter whose default reads another, as in
+`param beta = r0 * gamma`: setting `gamma` updates `beta`, unless `beta` has itself been given a value.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -23,8 +27,9 @@ Mask = NDArray[np.bool_]
 
 
 def checked_values(runner: Runner, given: Any, is_lost: Mask) -> Values:
-    """Check what a user gives to set, and return it under the spec's names. Open strata are NaN.
+    """Check what a user gives to set, and return it under the spec's names.
 
+    Where only some strata of an array are given, the others are NaN, which means "leave as it is".
     `is_lost` marks the members that have failed. They read as NaN, so they may be given that.
     """
     if not hasattr(given, "items"):
@@ -94,28 +99,30 @@ def set_parameters(
 ) -> set[str]:
     """Write the parameters among `values` to the states, and update the defaults that use them.
 
-    `is_given` marks the entries of `p` that the user has set, now or earlier. Return the names of all
-    parameters that have changed.
+    `is_given` marks the entries of `p` that the user has set, now or earlier. Return the names of the
+    parameters that were written: those in `values`, and their followers.
     """
     outline = runner.outline
     changed = values.keys() & outline.parameters
     if not changed:
         return changed
     graph, p = runner.program.graph, states.parameters
-    flags = compiled.solver.model.follower_flags
+    # From these offsets on, `p` holds 1 for each stratum that still follows its default, and 0 for the rest.
+    offsets = compiled.solver.model.follower_offsets
     for name in sorted(changed):
-        _refuse_idle(graph, name)
+        _refuse_if_only_initial(graph, name)
         _write(outline, name, values[name], p)
-        if name in flags:  # so that no later event restores its default
-            p[:, flags[name] : flags[name] + outline.size([name])][:, is_given[outline.slices[name]]] = 0.0
+        if name in offsets:  # so that no later event restores its default
+            flags = p[:, offsets[name] : offsets[name] + outline.size([name])]
+            flags[:, is_given[outline.slices[name]]] = 0.0
     for name in graph.followers(changed):
         span = outline.slices[name]
         causes = changed & graph.reads(graph.parameters[name].default)
         if not causes or is_given[span].all():
             continue
         follows = ~is_given[span]
-        if name in flags:
-            follows = follows & (p[:, flags[name] : flags[name] + len(follows)] != 0.0)
+        if name in offsets:
+            follows = follows & (p[:, offsets[name] : offsets[name] + len(follows)] != 0.0)
         elif any(name in event.changed for event in graph.events):
             message = f"the default of `{name}` uses {listed(sorted(causes))}, but an event sets `{name}` too"
             raise error("E504", message, f"give `{name}` the value that it should have now")
@@ -127,8 +134,8 @@ def set_parameters(
     return changed
 
 
-def _refuse_idle(graph: "Graph", name: str) -> None:
-    """Raise CompartcError if a parameter has done all its work at the start."""
+def _refuse_if_only_initial(graph: "Graph", name: str) -> None:
+    """Raise CompartcError if a parameter is read only at the start, so that setting it does nothing."""
     from compartc.model.scheduling import why_constant
 
     if reason := why_constant(graph, name):
@@ -148,7 +155,11 @@ def _refuse_moving_delay(graph: "Graph", changed: set[str]) -> None:
 
 
 def stay_warnings(runner: Runner, changed: set[str]) -> list[Diagnostic]:
-    """Return a warning for each fixed stay whose delayed exit knows nothing of a change to these names."""
+    """Return a warning for each compartment with a fixed stay that a change to these names unbalances.
+
+    In a fixed stay, as in `E -> I : delay(infection, tau)`, the exit is the earlier inflow times the share that
+    survives. It does not see people who are set into `E`, or a new rate of loss from `E`.
+    """
     if not runner.outline.has_delayed_exits:
         return []
     from compartc.model.mean_stays import balances

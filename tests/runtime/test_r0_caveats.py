@@ -170,3 +170,24 @@ def test_a_sweep_of_r0_where_only_parameters_have_strata():
         SIR + "index k = u, v\nparam b = 1, x[k] = [1, 2]\nS -> I : b * sum(x) * S * I / 1e4"
     )
     assert model.sweep("R0", {"b": [1, 2]})["R0"] == pytest.approx([3, 6])
+
+
+def test_rounding_in_an_emptied_compartment_reverses_no_flow(backend):
+    """The three shares add up to 1, so `A` is left with a rounding error, which may be below 0."""
+    model = compartc.loads(
+        "time 0 to 8 step 1 discrete\ncompartments A = 122.45175801514769, B, C, D, S = 100\n"
+        "param p = 0.21, q = 0.7\nA -> B @ p\nA -> C @ q\nA -> D @ 1 - p - q\n"
+        "S -> B : S * (1 - exp(-A / 1000))"
+    )
+    assert not model.simulate(backend=backend).warnings
+
+
+@pytest.mark.parametrize("strata", [1, 400])
+def test_the_state_that_never_empties_is_named(strata):
+    """`E` multiplies into `I`, which gives it the least column sum in V. But only `C` keeps its cases."""
+    model = compartc.loads(
+        f"index a = 1..{strata}\ncompartments S[a] = 999, E[a], I[a] = 1, C[a]\ninfected E, I, C\n"
+        "S[a] -> E[a] : S[a] * (I[a] + C[a]) / 1000\nE[a] -> @ 1\n-> I[a] : 5 * E[a]\nI[a] -> C[a] @ 1"
+    )
+    with pytest.raises(RuntimeError, match=r"`C\[\d+\]` never empties"):
+        module_of(model).r0()

@@ -67,7 +67,10 @@ class LimitCycleBranch:
         return "supercritical" if shift * self._hopf.unstable_side > 0 else "subcritical"
 
     def within(self, span: tuple[float, float]) -> Iterator[LimitCycle]:
-        """Yield cycles until they leave the span, shrink to a Hopf point, or grow too sharp to follow."""
+        """Yield the cycles along the branch, up to and including the first whose parameter is outside `span`.
+
+        They end sooner if they shrink to another Hopf point, or grow too sharp to follow.
+        """
         for position in self._positions():
             states = self._states(_resampled(self._nodes(position), 1024))
             cases = states[:, self._numerics.mask_of(self._numerics.case_compartments)].sum(axis=1)
@@ -96,7 +99,7 @@ class LimitCycleBranch:
         return np.array([numerics.rates(x)[self._is_positive] / x[self._is_positive] for x in states])
 
     def _log_jacobians(self, numerics: NumericModel, states: Vector, log_rates: Vector) -> Vector:
-        """Return the Jacobian of `log_rates` by the logarithms, with the shape (nodes, states, states)."""
+        """Return the Jacobian of `log_rates` by the logarithms, of shape (nodes, positive, positive)."""
         sizes = states[:, self._is_positive]
         among = np.ix_(self._is_positive, self._is_positive)
         matrices = np.array([numerics.jacobian(x)[among] for x in states])

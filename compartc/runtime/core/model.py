@@ -157,7 +157,7 @@ class Model(NamedTuple):
     grid: tuple[float, float, float, float] | None = None
     # For each parameter whose default events can change: where in `p` it says, for each stratum, whether it
     # still follows that default.
-    follower_flags: Mapping[str, int] = {}
+    follower_offsets: Mapping[str, int] = {}
     # Where in `env` the present row of a schedule is, and its width. All rows follow a member's `p`.
     schedule: tuple[int, int] = (0, 0)
     # In `env`, the delayed values lie from `lag_slot` on, and after them their slopes.

@@ -79,7 +79,7 @@ class Run:
     examples: Ints
     # Whether members are saved to their records; and the width that a record needs, if it is too narrow.
     is_resumable: int
-    record_size: int
+    requested_width: int
     # Of the member
     member: int
     # The rows of its schedule, flattened; and the number of the present one.

@@ -170,9 +170,9 @@ class Solver(abc.ABC):
 
     def _serve(self, workspace: list[Any], run: Any, states: MemberStates, examples: Examples) -> None:
         """Do what a run needs of Python. Add its member to `examples` if it is the first of its kind."""
-        if run.record_size:
-            states.widen(int(run.record_size))
-            run.record_size = 0
+        if run.requested_width:
+            states.widen(int(run.requested_width))
+            run.requested_width = 0
             return
         outcome, errors = self.handle_status(workspace, run)
         for kind in (outcome, WARNED):

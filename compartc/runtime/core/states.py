@@ -1,6 +1,8 @@
 """The states of a batch of members, kept in arrays between two advances.
 
-The design follows dust2 (FitzJohn et al. 2021): states are made, advanced to a time, read, set and reordered.
+A member is one trajectory, with its own parameters and initial state. The design follows dust2 (FitzJohn et
+al. 2021): states are made, advanced to a time, read, set and reordered.
+
 All that a member needs in order to go on is one row of doubles, its record:
 
 | Part | Holds |

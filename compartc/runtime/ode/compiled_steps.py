@@ -64,7 +64,7 @@ def take_step(run: OdeRun) -> bool:
         run.is_fresh = 1
     run.stepper = run.steppers[run.active_method]
     if not run.stepper:
-        run.needs = run.active_method
+        run.pending_request = run.active_method
         return False
     stepper = as_stepper(run.stepper)
     slope = stage(stepper, 0)

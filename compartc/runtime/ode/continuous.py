@@ -79,7 +79,7 @@ def solve_members(
                     run.most_steps, run.rtol, run.given_atol = most_steps, rtol, atol
                     run.given_method, run.method, run.order = method, method, order
                     start_member(run, member, p, y0, records)
-                    if run.needs:
+                    if run.pending_request:
                         return lane
                     run.member, leader.next_member = member, member + 1
                     _begin_stepping(run)
@@ -138,7 +138,7 @@ def _begin_stepping(run: OdeRun) -> None:
 @fused
 def _advance(run: OdeRun) -> bool:
     """Advance a run as far as it can go alone. Return whether it waits for a step in its lane."""
-    while run.row < run.row_count and not (run.status or run.needs):
+    while run.row < run.row_count and not (run.status or run.pending_request):
         if run.has_step:
             _accept_step(run)
         elif run.is_at_stop:
@@ -163,7 +163,7 @@ def _advance(run: OdeRun) -> bool:
             return True
         elif take_step(run):
             run.has_step = not run.lags or run.remember_step(run.handle) > 0.0
-        elif run.needs or loosen_atol(run):
+        elif run.pending_request or loosen_atol(run):
             run.is_fresh = 1
         elif run.guards and nudge_across(run):
             run.is_at_stop = 1

@@ -212,7 +212,7 @@ def _make_room(run: OdeRun) -> None:
     run.env[run.env_size + PIECES] = count - oldest
     fill_values(run.env, run.env_size + HEADER + run.lags, run.env_size + HEADER + 2 * run.lags, 0.0)
     if _size_with(run, 2 * (count - oldest)) > run.history_capacity:
-        run.needs = LONGER_HISTORY
+        run.pending_request = LONGER_HISTORY
 
 
 @fused

@@ -54,9 +54,9 @@ class DeterministicSolver(Solver):
 
     def handle_status(self, workspace: list[OdeRun], run: OdeRun) -> tuple[int, list[SimulationError]]:
         """Give a run what it needs in order to go on, or return the outcome of one that has ended."""
-        if run.needs:
+        if run.pending_request:
             self._supply(workspace, run)
-            run.needs = 0
+            run.pending_request = 0
             return 0, []
         errors = errors_of(self.model, run)
         if run.status:
@@ -65,11 +65,11 @@ class DeterministicSolver(Solver):
 
     def _supply(self, workspace: list[OdeRun], run: OdeRun) -> None:
         """Allocate or compile what a run `needs`. What is compiled serves all runs of the workspace."""
-        if run.needs == LONGER_HISTORY:
+        if run.pending_request == LONGER_HISTORY:
             run.env = np.pad(run.env, (0, run.history_capacity))
             run.history_capacity = 2 * run.history_capacity
         else:
-            assert run.needs == RECORD_METHODS and self._record_methods
+            assert run.pending_request == RECORD_METHODS and self._record_methods
             fields = self._record_methods()
             for each in workspace:
                 set_fields(each, fields)
@@ -130,10 +130,10 @@ class ContinuousSolver(DeterministicSolver):
         return runs
 
     def _supply(self, workspace: list[OdeRun], run: OdeRun) -> None:
-        if run.needs in (LONGER_HISTORY, RECORD_METHODS):
+        if run.pending_request in (LONGER_HISTORY, RECORD_METHODS):
             super()._supply(workspace, run)
         else:
-            set_up_method(self.model, workspace, int(run.needs))
+            set_up_method(self.model, workspace, int(run.pending_request))
 
     def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
         """Advance a batch. The options are the method, rtol, atol or None, and perhaps the most steps."""

@@ -66,12 +66,12 @@ def iterate_members(
             run.times, run.row_count, run.most_steps = pointer_to(times), len(times), most_steps
             run.rows = pointer_to(rows[member])
             start_member(run, member, p, y0, records)
-            if run.needs:
+            if run.pending_request:
                 return 0
             run.member, run.next_member = member, member + 1
             if run.row < run.row_count and (run.end - run.t) / grid.step > most_steps:
                 run.status = TOO_SLOW
-        while run.row < run.row_count and not (run.status or run.needs):
+        while run.row < run.row_count and not (run.status or run.pending_request):
             settle_stop(run)
             if record_stop(run):
                 run.steps += 1

@@ -1,11 +1,17 @@
-"""A member's way through a deterministic run: its start, its stops, and its pauses between two advances.
+"""Starting, pausing and resuming one trajectory of a deterministic model.
 
-Both main loops, `continuous` and `discrete`, are built on this. A member pauses at a stop, and when it is
-resumed that stop is settled once more, without firing anything twice. So a state that was set meanwhile is
-met just as one that an event has changed.
+A member is one trajectory of a batch, with its own parameters and initial state. A stop is a time at which
+the integrator halts, because an event is due, a discontinuous term changes its branch, or the advance ends.
+Both main loops, `continuous` and `discrete`, call this file at each stop.
 
-`core.states` describes a member's record. The carry, which is this file's part of it, has the numbers that
-begin with `_CARRIED_`, then each compartment's highest value, and then the history of the delays.
+A member pauses at a stop. When it is resumed, that stop is settled once more, without firing anything twice.
+So a state that was set meanwhile is met just as one that an event has changed.
+
+A paused member is saved as one row of doubles, its record, which `core.states` describes. This file writes
+the record's last part, the carry: the integrator's memory (the positions that begin with `_CARRIED_`), then
+each compartment's highest value, and then the history of the delays.
+
+Compiled code cannot allocate or compile. Where it needs either, it sets `run.pending_request` and returns.
 """
 
 from typing import Any
@@ -50,7 +56,7 @@ _CARRIED_STEPS, _CARRIED_SMALLEST, _CARRIED_LARGEST, _CARRIED_HISTORY_SIZE, _CAR
 def start_member(run: OdeRun, member: int, p: Doubles, y0: Doubles, records: Doubles) -> None:
     """Begin a member from its rows of `p` and `y0`, or resume it from its row of `records`.
 
-    If this sets `run.needs`, it must be called again once Python has seen to that.
+    If this sets `run.pending_request`, it must be called again once Python has seen to that.
     """
     signs = as_sign_watch(run.signs)
     signs.negative = signs.reversed = run.has_switched = run.is_altered = 0
@@ -58,7 +64,7 @@ def start_member(run: OdeRun, member: int, p: Doubles, y0: Doubles, records: Dou
     origin, is_new = member, True
     if run.is_resumable:
         if not run.has_record_methods:
-            run.needs = RECORD_METHODS
+            run.pending_request = RECORD_METHODS
             return
         run.record = pointer_to(records[member])
         origin, is_new = int(run.record[SAVED_ORIGIN]), run.record[SAVED_STAGE] == UNSTARTED
@@ -84,7 +90,10 @@ def start_member(run: OdeRun, member: int, p: Doubles, y0: Doubles, records: Dou
 
 @inner
 def settle_stop(run: OdeRun) -> None:
-    """Set the switches at a stop, and fire the events that are due."""
+    """Fix the branch of each discontinuous term at a stop, and fire the events that are due.
+
+    Before and after the events, `sliding` decides whether the state crosses each threshold or slides along it.
+    """
     if run.lags:
         run.env[run.env_size + SINCE], run.env[run.env_size + UNTIL] = run.t, np.inf
     # This review moves the state onto the thresholds, which would undo what was set during a pause.
@@ -111,19 +120,19 @@ def settle_stop(run: OdeRun) -> None:
 def finish_member(run: OdeRun, records: Doubles) -> bool:
     """Save a member that has stopped, if it will be resumed. Return whether it is done.
 
-    If it is not, it waits for Python to meet its `needs` or to widen its record.
+    If it is not, it waits for Python to meet its request or to widen its record.
     """
     if run.status:
-        run.needs = 0
-    elif run.is_resumable and not run.needs:
+        run.pending_request = 0
+    elif run.is_resumable and not run.pending_request:
         run.record, run.record_width = pointer_to(records[run.member]), records.shape[1]
         run.save_record(run.handle)
-    return not (run.needs or run.record_size)
+    return not (run.pending_request or run.requested_width)
 
 
 @fused
 def outcome_of(run: OdeRun) -> int:
-    """Return FAILED, NEGATIVE or 0 for a member that is done."""
+    """Return FAILED, NEGATIVE if a compartment or a one-way flow went below 0, or else 0."""
     if run.status:
         return FAILED
     signs = as_sign_watch(run.signs)
@@ -149,7 +158,7 @@ def save_record(handle: Any) -> float:
     run = as_ode_run(handle)
     history_slot = run.carry_slot + _CARRIED_HIGHEST + run.compartments
     if history_slot + run.history_size > run.record_width:
-        run.record_size = history_slot + 3 * run.history_size // 2
+        run.requested_width = history_slot + 3 * run.history_size // 2
         return 0.0
     save_member(run, run.record)
     carry = starting_at(run.record, run.carry_slot)
@@ -181,7 +190,7 @@ def load_record(handle: Any) -> float:
         return 0.0
     run.history_size = int(carry[_CARRIED_HISTORY_SIZE])
     if run.history_size > run.history_capacity:
-        run.needs = LONGER_HISTORY
+        run.pending_request = LONGER_HISTORY
         return 0.0
     load_member(run, run.first_p, run.record)
     run.h = carry[_CARRIED_H]
@@ -218,6 +227,7 @@ def _adopt_altered_state(run: OdeRun) -> None:
     elif largest > 0.0:
         run.smallest, run.largest = min(run.smallest, largest), largest
     choose_atol(run)
+    # The tolerance below 0 is a share of the highest value, so an infinite one exempts a compartment.
     index = newly_negative(run, run.y)
     while index >= 0:
         highest[index] = np.inf

@@ -89,9 +89,10 @@ def newly_reversed(run: OdeRun, t: float, y: Doubles, h: float) -> int:
     signs = as_sign_watch(run.signs)
     signs.flows[0] = max(100.0 * run.rtol, 1e-9) / np.float64(h)
     run.one_way_flows(run.handle, t, y, run.env, signs.flows)
-    allowed = 100.0 * run.balance_atol
-    if run.lags:  # a compartment that a delay empties may miss 0, and so may the flows that read it
-        allowed = max(allowed, 10.0 * run.rtol * extremes(signs.highest, run.compartments)[1])
+    # A compartment that is emptied misses 0 by rounding, or with delays by the errors of all steps. So do
+    # the flows that read it.
+    share = 10.0 * run.rtol if run.lags else 1e-14
+    allowed = max(100.0 * run.balance_atol, share * extremes(signs.highest, run.compartments)[1])
     for k in range(signs.one_way):
         # A model whose states start below 0 does not count people.
         if signs.flows[k] * h < -allowed and all_finite(signs.highest, run.compartments):

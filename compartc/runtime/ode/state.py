@@ -99,7 +99,7 @@ class OdeRun(Run):
     is_in_lane: int
     unwatched_steps: int
     # What Python must set up before the run can go on, or 0.
-    needs: int
+    pending_request: int
 
     # The workspaces. `steppers` has one for each method that is set up, and `stepper` is the one in use.
     steppers: list[Any]

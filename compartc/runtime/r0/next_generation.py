@@ -12,8 +12,10 @@ from compartc.runtime.core.failure import SimulationError
 
 Mask = NDArray[np.bool_]
 
-# What an infected state holds in the limit of no infection; and the entries of F and V that then count as 0.
-TRACE, NEGLIGIBLE = 1e-200, 1e-160
+# The value that stands for an infected state in the limit of no infection.
+TRACE = 1e-200
+# Entries of F and V below this size vanish in that limit.
+NEGLIGIBLE = 1e-160
 
 
 class NextGeneration(abc.ABC):
@@ -69,6 +71,22 @@ class NextGeneration(abc.ABC):
         `names` are those of the infected states, for the message.
         """
 
+    def _never_empties_error(self, names: Sequence[str]) -> SimulationError:
+        """Return the error for a V that is no non-singular M-matrix, and name a state that is at fault.
+
+        The solution of (V + εI) x = 1 is how many cases each state holds if all are fed at the rate 1 and
+        drained at a tiny rate ε. It is negative in a state that multiplies, and huge in one with no way out.
+        """
+        drain = 1e-9 * (np.abs(self.transfers.diagonal()).max() or 1.0)
+        held = self.solve_shifted(-self.transfers, drain, np.ones(len(names)))
+        state = names[int(held.argmin() if held.min() < 0.0 else held.argmax())]
+        cause = f"R0 is undefined: even without new infections, `{state}` never empties"
+        remedy = (
+            "give it an outflow, or mark the flow that feeds it as `new`; to end a fixed stay, write its "
+            "inflow delayed, with any history as the third argument: `delay(inflow, tau, 0)`"
+        )
+        return SimulationError("r0", cause, remedy)
+
 
 def limit_behaviour(nearer: Array, further: Array) -> tuple[Mask, Mask]:
     """Return masks of the entries that still change, and that grow, as infection tends to 0."""
@@ -80,8 +98,8 @@ def certified_r0(guess: float, exceeds_r0: Callable[[float], bool]) -> float:
     """Return R0: the guess if `exceeds_r0` confirms it, and otherwise by bisection.
 
     `exceeds_r0(r)` says whether V - F / r is a non-singular M-matrix, which it is exactly if r > R0 (Berman
-    and Plemmons 1979, chapter 6). Where infection moves mostly one way, an eigenvalue solver can be far out.
-    That test of signs cannot.
+    and Plemmons 1979, chapter 6). Where infection moves mostly one way, the eigenvalues are ill-conditioned
+    and `guess` can be far out. The M-matrix test reads only the signs of pivots, and stays reliable.
     """
     if guess > 0.0 and exceeds_r0(guess * (1.0 + 1e-9)) and not exceeds_r0(guess * (1.0 - 1e-9)):
         return guess
@@ -103,14 +121,10 @@ def negative_rate_error(fault: str, target: str, source: str) -> SimulationError
     return SimulationError("r0", cause, "look for a negative rate, such as 1 - p with p above 1")
 
 
-def never_empties_error(state: str) -> SimulationError:
-    """Return the error for a V that is no non-singular M-matrix, since `state` never empties."""
-    cause = f"R0 is undefined: even without new infections, `{state}` never empties"
-    remedy = (
-        "give it an outflow, or mark the flow that feeds it as `new`; to end a fixed stay, write its inflow "
-        "delayed, with any history as the third argument: `delay(inflow, tau, 0)`"
-    )
-    return SimulationError("r0", cause, remedy)
+def infinite_rate_error(fault: str, target: str) -> SimulationError:
+    """Return the error for an entry of F or V that is infinite or NaN."""
+    cause = f"R0 is undefined: {fault} into `{target}` have no finite slope at the disease-free state"
+    return SimulationError("r0", cause, "look for a division by 0, or a root of a negative number")
 
 
 def have_positive_pivots(matrices: Array) -> Any:
@@ -187,23 +201,28 @@ class DenseNextGeneration(NextGeneration):
         new, transfers = self.new, self.transfers
         between = np.diag(transfers.diagonal()) - transfers
         for matrix, fault in ((new, "new infections"), (between, "transfers")):
-            if matrix.min() < -1e-12 * np.abs(matrix).max() or not np.isfinite(matrix).all():
+            if not np.isfinite(matrix).all():
+                raise infinite_rate_error(fault, names[np.isfinite(matrix).all(axis=1).argmin()])
+            if matrix.min() < -1e-12 * np.abs(matrix).max():
                 target, source = np.unravel_index(matrix.argmin(), matrix.shape)
                 raise negative_rate_error(fault, names[target], f"`{names[source]}`")
         if not have_positive_pivots(transfers - 1e-13 * np.abs(transfers) * self._identity):
-            raise never_empties_error(names[transfers.sum(axis=0).argmin()])
+            raise self._never_empties_error(names)
         return self._radius_of(new, transfers)
 
     @staticmethod
     def _radius_of(new: Array, transfers: Array) -> float:
-        """Return the spectral radius of F V⁻¹. Above four states, the test of signs confirms it."""
+        """Return the spectral radius of F V⁻¹. Above four states, `certified_r0` confirms it."""
         guess = float(np.abs(np.linalg.eigvals(np.linalg.solve(transfers.T, new.T))).max())
         if len(new) <= 4 or new.min() < 0.0 or (transfers - np.diag(transfers.diagonal())).max() > 0.0:
             return guess
         return certified_r0(guess, lambda r: have_positive_pivots(transfers - new / r))
 
     def spectral_radii(self) -> Array:
-        """Return the spectral radius for each member, with NaN where `spectral_radius` would raise."""
+        """Return the spectral radius for each member, or NaN for one to be left to `spectral_radius`.
+
+        That is where F or V has an entry of the wrong sign, however small, or V is no non-singular M-matrix.
+        """
         identity, axes = self._identity, (1, 2)
         is_sound = (np.isfinite(self.new) & (self.new >= 0.0) & (self.transfers * (1 - identity) <= 0)).all(
             axes

@@ -13,9 +13,9 @@ from compartc.runtime.r0.next_generation import (
     Mask,
     NextGeneration,
     certified_r0,
+    infinite_rate_error,
     limit_behaviour,
     negative_rate_error,
-    never_empties_error,
 )
 
 
@@ -111,17 +111,17 @@ class SparseNextGeneration(NextGeneration):
         """Return the spectral radius of F V⁻¹. Raise unless F >= 0 and V is a non-singular M-matrix."""
         entries = self.transfers.tocoo()
         arrivals = self.new(self._ones)
-        if not arrivals.min() >= -1e-12 * np.abs(arrivals).max():
+        for sums, fault in ((arrivals, "new infections"), (self.transfers @ self._ones, "transfers")):
+            if not np.isfinite(sums).all():
+                raise infinite_rate_error(fault, names[np.isfinite(sums).argmin()])
+        if arrivals.min() < -1e-12 * np.abs(arrivals).max():
             raise negative_rate_error("new infections", names[arrivals.argmin()], "infection")
         wrong_rows = entries.row[(entries.row != entries.col) & (entries.data > 0.0)]
         if len(wrong_rows):
             raise negative_rate_error("transfers", names[wrong_rows[0]], "infection")
         durations = self.solve_shifted(-self.transfers, 0.0, self._ones)
         if not durations.min() > 0.0:
-            is_singular = np.isnan(durations).any()
-            raise never_empties_error(
-                names[int((self.transfers.sum(axis=0) if is_singular else durations).argmin())]
-            )
+            raise self._never_empties_error(names)
         return self._by_arnoldi()
 
     def _by_arnoldi(self) -> float:

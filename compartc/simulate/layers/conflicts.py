@@ -1,4 +1,9 @@
-"""Warns where one layer undoes another, or where a result is used otherwise than it was made."""
+"""Warns where one source of values undoes another, or where a saved result is used otherwise than it was made.
+
+Each source, such as a parameter file, is a layer. From lowest to highest, the layers are the defaults, the
+draws, the schedules, the scenario, the parameter files, what is set by name, and what is varied. A mask says
+which strata of an array a layer gives. A follower is a parameter whose default reads another parameter.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -29,7 +34,7 @@ def conflict_warnings(stack: Stack, scenarios: list[str | None], varied: list[st
     warnings = [_overridden_draws(stack, varied_masks)]
     warnings += [_missing_schedule(stack, origin, varied_masks) for origin in origins]
     for file in stack.old_results:
-        warnings += [_changed_reading(stack, file, scenario, varied_masks) for scenario in scenarios]
+        warnings += [_changed_meaning(stack, file, scenario, varied_masks) for scenario in scenarios]
     for origin in origins:
         if all(layer.is_empty for layer in _layers_from(stack, origin)):
             continue
@@ -74,7 +79,11 @@ def _overridden_draws(stack: Stack, varied: dict[str, Mask]) -> Diagnostic | Non
             lost.append(title)
     if not lost:
         return None
-    message = f"{listed(lost)} is given other values than in the draws, so the results lack its uncertainty"
+    verb, pronoun = ("are", "their") if len(lost) > 1 else ("is", "its")
+    message = (
+        f"{listed(lost)} {verb} given other values than in the draws, "
+        f"so the results lack {pronoun} uncertainty"
+    )
     hint = "to act on top of each draw, write a scenario such as `beta = 0.7 * beta`"
     return Diagnostic("W501", message, hint)
 
@@ -98,18 +107,18 @@ def _replaced_schedule(stack: Stack, origin: Origin, scenarios: list[str | None]
     if not schedules:
         return None
     scheduled = column_masks(outline, columns_of(schedules))
-    # For each scenario, a scheduled parameter that it sets without reading it.
-    replaced = {}
+    # For each scenario, the scheduled parameters that it sets without reading them.
+    replaced: dict[str, list[str]] = {}
     for scenario in scenarios:
         if scenario is None or scenario == origin.scenario:
             continue
         own = scenario_masks(outline, scenario)
         for name, mask in scheduled.items():
             if name not in outline.reaches[scenario].reads and (mask & own.get(name, np.False_)).any():
-                replaced[scenario] = name
+                replaced.setdefault(scenario, []).append(name)
     if not replaced:
         return None
-    names = list(dict.fromkeys(replaced.values()))
+    names = list(dict.fromkeys(name for own_names in replaced.values() for name in own_names))
     noun, verb = ("scenarios", "set") if len(replaced) > 1 else ("scenario", "sets")
     message = (
         f"the {noun} {listed(replaced)} {verb} {listed(names)} anew, "
@@ -210,7 +219,7 @@ def _carried_scenario(stack: Stack, origin: Origin, scenarios: list[str | None])
 # Results of format version 1
 
 
-def _changed_reading(
+def _changed_meaning(
     stack: Stack, file: ParameterSet, scenario: str | None, varied: dict[str, Mask]
 ) -> Diagnostic | None:
     """Return the warning that a result without provenance gives another run than it once did, or None.
