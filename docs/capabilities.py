@@ -36,7 +36,7 @@ error[E408]: a run by `ssa` cannot take the delay `delay(I, 2)`: it keeps no pas
 |---|---|
 | yes | It works, within the [limits of size](limits.md). |
 | frozen | It works on the model [as it is at one time](analysis.md#what-is-analysed), and does not follow later changes. |
-| no | It is refused, for the [reason](#reasons) with that number. A part of an analysis or a report is left out instead. |
+| no | It is refused, for the [reason](#reasons) with that number. A part of an analysis or a report is left out instead. A command that takes no schedule has no `--schedule`. |
 
 A model with several features needs a yes or a frozen for each. Whether a result exists still depends on the model: one
 with births has no final size, and a proof may fail.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -45,6 +46,8 @@ class Batch:
     _row: Vector
     # The row before the last advance, from which `incidence` counts.
     _previous_row: Vector
+    # Marks the entries of `p` that the user has given, which no longer follow their defaults.
+    _is_given: NDArray[np.bool_]
 
     def __init__(
         self, runner: Runner, values: Values, options: RunOptions, members: Any, threads: Any
@@ -64,7 +67,8 @@ class Batch:
         p, y0 = runner.start(module, values, size)
         shares_schedule = SCHEDULE not in members_in(outline, values)
         try:
-            # The first row of a schedule is in `p`, so one that all members share is not needed yet.
+            # `with_table` appends a schedule's rows to each member's `p`. Starting reads only the first row,
+            # which `p` has anyway, so a schedule that all members share is added afterwards, and only once.
             states = solver.new_states(p if shares_schedule else with_table(p, values), y0)
         except SimulationError as failure:
             raise CompartcError(runner.diagnostic(compiled, failure)) from None
@@ -199,7 +203,7 @@ class Batch:
             indices: A whole number from 0 for each member.
         """
         chosen = self._checked_indices(indices)
-        states = self._states.part(0, len(self))
+        states = copy.copy(self._states)
         states.reorder(chosen)
         self._states, self._outcomes = states, self._outcomes.take(chosen)
         self._y0, self._row = self._y0.take(chosen, axis=0), self._row.take(chosen, axis=0)
@@ -228,12 +232,13 @@ class Batch:
         solver = compiled.solver
         rows = np.empty((len(self), 1, solver.columns))
         threads = self._threads or (available_cores() if solver.is_compiled else 1)
+        # Ctrl-C sets this flag, which stochastic runs poll.
         halt = np.zeros(1, dtype=np.uint8) if self._options.jumps else None
         try:
             solved = solver.advance_in_parts(states, rows, np.array([time]), self._settings, threads, halt)
         except SimulationError as failure:
             raise CompartcError(self._runner.diagnostic(compiled, failure)) from None
-        result = self._runner.task_result(compiled, solved, 0, {"rows": rows})
+        result = self._runner.task_result(compiled, solved, 0, {"rows": rows})  # members count from 0
         if states.is_lost.all():
             if FAILED in result.faults:
                 raise CompartcError(result.faults[FAILED][1])
@@ -303,6 +308,7 @@ class Batch:
         if not len(alive):
             return values
         result = TaskResult(0, {}, np.zeros(len(self), dtype=np.int8), {}, {})
+        # An `incidence` is a difference of two rows. Only the second is kept, so R0 and Rt serve for both.
         times = np.array([self._previous_time, self._time])
         rows = np.stack([self._previous_row[alive], self._row[alive]], axis=1)
         p = self._states.parameters[alive]

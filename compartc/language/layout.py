@@ -57,8 +57,9 @@ def statements(tokens: list[Token]) -> Iterator[list[Token]]:
 def _continues(current: list[Token], depth: int, line: list[Token]) -> bool:
     """Return whether `line` continues the statement `current`, in which `depth` brackets are open.
 
-    A statement goes on after an operator, a comma or an open bracket. But a line that looks like the start of
-    a statement (`dX/dt =`, `param x` or a flow) is taken as one, so that an unclosed bracket spoils no others.
+    A statement goes on after an operator, a comma or an open bracket. But a line that looks like the start
+    of a statement (`dX/dt =`, `param x` or a flow) is taken as one, so that an unclosed bracket spoils no
+    others.
     """
     last = current[-1].kind
     if depth <= 0 and (last in OPERAND_ENDS or last == "BAD"):

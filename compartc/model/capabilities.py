@@ -389,6 +389,7 @@ def _read_cells(grid: str) -> dict[tuple[Operation, Feature], Cell]:
     return cells
 
 
+# The two halves of the table, which the manual prints apart.
 HALVES = (_read_cells(_STRUCTURE), _read_cells(_CHANGES_IN_TIME))
 TABLE = HALVES[0] | HALVES[1]
 

@@ -90,7 +90,7 @@ def _as_counts(outline: Outline, name: str, value: Any) -> Vector:
         if len(flat) > 1:
             message += f" in member {member}"
         message += ", but a stochastic run counts whole individuals"
-        raise error("E407", message, "give whole numbers from 0")
+        raise error("E407", message, "give whole numbers from 0 to 2^53")
     return np.rint(value) + 0.0  # adding 0 turns -0 into 0
 
 
@@ -157,8 +157,8 @@ def _refuse_moving_delay(graph: "Graph", changed: set[str]) -> None:
 def stay_warnings(runner: Runner, changed: set[str]) -> list[Diagnostic]:
     """Return a warning for each compartment with a fixed stay that a change to these names unbalances.
 
-    In a fixed stay, as in `E -> I : delay(infection, tau)`, the exit is the earlier inflow times the share that
-    survives. It does not see people who are set into `E`, or a new rate of loss from `E`.
+    In a fixed stay, as in `E -> I : delay(infection, tau)`, the exit is the earlier inflow times the share
+    that survives. It does not see people who are set into `E`, or a new rate of loss from `E`.
     """
     if not runner.outline.has_delayed_exits:
         return []

@@ -93,9 +93,9 @@ def test_the_total_as_a_state():
     found = analyze("n_as_state")
     assert found.r0.formula == sympy.sympify("B / (u + a + g)")
     assert [found.elasticities[x] for x in "bu"] == pytest.approx([0, -1 / 6], abs=1e-8)
-    for point in (found.dfe, *found.endemic):
-        factors = point._to_dict()["characteristic_factors"]
-        assert all(all(x["conditions"].values()) for x in factors) == point.stable
+    printed = found.to_dict()
+    for point in (printed["dfe"], *printed["endemic"]):
+        assert all(all(x["conditions"].values()) for x in point["characteristic_factors"]) == point["stable"]
 
 
 @pytest.mark.parametrize("births", [0, 0.01, 0.02, 0.05])

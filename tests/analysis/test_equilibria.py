@@ -29,7 +29,10 @@ def test_numbers_and_formulas_agree_with_each_other(name):
     """Two routes to everything: FLINT's formulas, and the generated module's numbers."""
     model = load(name)
     analysis, variable = model.analyze(), sympy.Symbol("λ")
-    for point in (analysis.dfe, *analysis.endemic):
+    printed = analysis.to_dict()
+    for point, record in zip(
+        (analysis.dfe, *analysis.endemic), (printed["dfe"], *printed["endemic"]), strict=True
+    ):
         values = model.parameters | point.values | {"t": 0}
         for compartment, formula in point.formulas.items():
             assert formula is None or at(formula, values) == pytest.approx(
@@ -50,7 +53,7 @@ def test_numbers_and_formulas_agree_with_each_other(name):
         assert at(point.characteristic_polynomial.subs(variable, 0.37), values) == pytest.approx(
             expected, rel=1e-6
         )
-        conditions = [f["conditions"] for f in point._to_dict()["characteristic_factors"]]
+        conditions = [f["conditions"] for f in record["characteristic_factors"]]
         if point is analysis.dfe and name == "psbb":  # cases arise without infection, so there is no verdict
             assert point.stable is None
         else:

@@ -191,3 +191,44 @@ def test_the_state_that_never_empties_is_named(strata):
     )
     with pytest.raises(RuntimeError, match=r"`C\[\d+\]` never empties"):
         module_of(model).r0()
+
+
+@pytest.mark.parametrize("strata", [1, 400])
+@pytest.mark.parametrize(
+    "cases", ["cbrt(I[a]^3)", "(I[a]^4)^0.25", "sqrt(I[a]^2)", "I[a] + cbrt(cube[a])", "(I[a]^n)^(1 / n)"]
+)
+def test_a_slope_that_underflows_gives_no_r0(cases, strata):
+    """Each of these is I or 2 I, but its slope at I = 1e-200 is lost."""
+    model = compartc.loads(
+        f"index a = 1..{strata}\ncompartments S[a] = 999, I[a] = 1, R[a]\n"
+        "param n = 5\nlet cube[a] = I[a]^3\n"
+        f"S[a] -> I[a] : 0.3 * S[a] * ({cases}) / 1000\nI[a] -> R[a] @ 0.1"
+    )
+    with pytest.raises(compartc.CompartcError, match="R0 is undefined: a flow of `I"):
+        model.analyze().to_dict()
+
+
+def test_sweeps_and_rt_withhold_what_underflows():
+    model = compartc.loads(
+        "compartments S = 999, E = 1, I, R\nparam n = 3\nS -> E : 0.3 * S * (I^n)^(1 / n) / 1000\n"
+        "E -> I @ 0.2\nI -> R @ 0.1\noutput Rt"
+    )
+    sweep = model.sweep("R0", {"n": [1, 1.5, 2, 3, 4]})
+    assert sweep["R0"] == pytest.approx([3, 3, np.nan, np.nan, np.nan], nan_ok=True)
+    assert sweep.warnings
+    run = model.simulate(times=[0, 1], backend="numpy")
+    assert run["Rt"] == pytest.approx([np.nan, 3 * run["S"][1] / 1000], nan_ok=True)
+    assert run.warnings
+
+
+def test_a_power_that_underflows_harmlessly_leaves_r0_alone():
+    model = compartc.loads(f"{SIR}S -> I : 0.3 * S * (I + I^4) / 1000\noutput Rt")
+    assert model.analyze().r0.value == pytest.approx(3)
+    assert model.simulate({"I": 0}, times=[0], backend="numpy")["Rt"] == pytest.approx([2.97])
+
+
+def test_factorial_overflows_to_infinity(backend):
+    run = compartc.loads("time 0 to 1\ncompartments X = 200\nX -> : 1 / factorial(X)").simulate(
+        backend=backend
+    )
+    assert run["X"][-1] == 200

@@ -216,3 +216,22 @@ def test_a_row_without_a_name_is_pointed_at(model):
     Path("a.csv").write_text("name,value\ng,0.1\n,0.2\n")
     fault = failure_of(model.simulate, "a.csv")
     assert (fault.code, fault.message, fault.place.line) == ("E503", "this row has no name", 3)
+
+
+def test_a_file_that_overrides_a_constant_schedule_is_warned_of(tmp_path):
+    model = compartc.loads("time 0 to 1\ncompartments X = 0\nparam b = 1\n-> X : b")
+    schedule = {"t": [0, 0.5], "b": [6, 6]}
+    for value, expected in [(20, ["W501"]), (6, [])]:
+        path = tmp_path / f"b{value}.csv"
+        path.write_text(f"name,value\nb,{value}\n")
+        run = model.simulate(path, schedule=schedule, backend="numpy")
+        assert run["X"][-1] == pytest.approx(value)
+        assert [x.code for x in run.warnings] == expected
+        run = model.simulate(defaults=path, schedule=schedule, backend="numpy")
+        assert run["X"][-1] == pytest.approx(6) and not run.warnings
+
+
+def test_masked_values_are_refused():
+    model = compartc.loads("compartments X = 0\nparam b = 1\n-> X : b")
+    with pytest.raises(compartc.CompartcError, match="masked"):
+        model.ensemble({"b": np.ma.array([1.0, 999.0], mask=[False, True])})

@@ -59,8 +59,10 @@ _remainder = shared(_remainder_array)
 
 @shared
 def _factorial(x: float) -> float:
-    """Return gamma(x + 1), or NaN where x is at most -1 or the result would overflow."""
-    return math.gamma(x + 1.0) if -1.0 < x < 170.6 else np.nan
+    """Return gamma(x + 1), which is infinite where it overflows. It is NaN where x is at most -1."""
+    if x >= 170.6:
+        return np.inf
+    return math.gamma(x + 1.0) if x > -1.0 else np.nan
 
 
 @shared

@@ -25,8 +25,9 @@ from numpy.typing import NDArray
 from compartc.runtime.core.memory import Doubles, Ints, Words
 from compartc.runtime.core.model import Model
 
-# The header: the member's stage; its row of `p` and `y0`; its time; the phase and the time of its last stop;
-# and its row of the schedule. `y` begins at SAVED_STATE.
+# The header: the member's stage; its row of `p` and `y0`; its time; the phase of its last stop (at that
+# instant, or just after it) and the time at which it arrived there; and its row of the schedule. `y` begins
+# at SAVED_STATE.
 SAVED_STAGE, SAVED_ORIGIN, SAVED_TIME, SAVED_PHASE, SAVED_ARRIVAL, SAVED_ROW, SAVED_STATE = range(7)
 # The stages. An ALTERED member has had its state or parameters set since it paused. A LOST one has failed.
 UNSTARTED, PAUSED, ALTERED, LOST = range(4)
@@ -90,7 +91,10 @@ class MemberStates:
         return self.records[:, SAVED_STAGE] == LOST
 
     def share_schedule(self, p: Doubles) -> None:
-        """Let all members, which must have started, read their schedule from this one vector `p`."""
+        """Let all members, which must have started, read their schedule from this one vector `p`.
+
+        A member that has started keeps its own values in its record, and reads nothing else of `p` or `y0`.
+        """
         self.p, self.y0 = p[None].copy(), self.y0[:1].copy()
         self.records[:, SAVED_ORIGIN] = 0
 

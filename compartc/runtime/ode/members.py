@@ -92,7 +92,7 @@ def start_member(run: OdeRun, member: int, p: Doubles, y0: Doubles, records: Dou
 def settle_stop(run: OdeRun) -> None:
     """Fix the branch of each discontinuous term at a stop, and fire the events that are due.
 
-    Before and after the events, `sliding` decides whether the state crosses each threshold or slides along it.
+    Before and after the events, `sliding` decides whether the state crosses a threshold or slides on it.
     """
     if run.lags:
         run.env[run.env_size + SINCE], run.env[run.env_size + UNTIL] = run.t, np.inf

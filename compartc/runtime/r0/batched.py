@@ -19,9 +19,15 @@ from compartc.runtime.r0.assumptions import (
     importing_flows,
     warning_flags,
 )
-from compartc.runtime.r0.disease_free import DiseaseFreeState, f_and_v_at, ignoring_float_errors, partials_at
+from compartc.runtime.r0.disease_free import (
+    DiseaseFreeState,
+    f_and_v_at,
+    ignoring_float_errors,
+    lost_to_underflow,
+    partials_at,
+)
 from compartc.runtime.r0.kernels import R0Kernels
-from compartc.runtime.r0.next_generation import TRACE, DenseNextGeneration, Mask, NextGeneration
+from compartc.runtime.r0.next_generation import LARGER_TRACE, TRACE, DenseNextGeneration, Mask, NextGeneration
 from compartc.runtime.r0.population import Population, idle_flows, population_with
 
 # How many entries of matrices are held at once.
@@ -125,6 +131,7 @@ def _batched_r0(population: Population, t: Array, p: Array, y0: Array) -> tuple[
     assert isinstance(nearer, DenseNextGeneration) and isinstance(further, DenseNextGeneration)
     is_simple &= ~nearer.take_limit(further).any(axis=-1) & ((y > 0.0) | (start <= 0.0)).all(axis=0)
     is_simple &= np.isfinite(partials_at(population, chain, t, y, p, TRACE)).all(axis=0)
+    is_simple &= ~lost_to_underflow(population, chain, t, y, p).any(axis=-1)
     values = nearer.spectral_radii()
     flags = list(warning_flags(population, t, p, y0, y).values())
     held = np.setdiff1d(population.healthy, population.free)
@@ -210,6 +217,7 @@ def _batched_rt(population: Population, t: Any, p: Array, y: Array, shares: rang
     carried = (y[population.infected] != 0.0).T
     y = np.where(y < -1e-9 * np.abs(y).max(axis=0), y, np.maximum(y, 0.0))
     generation = _per_case_f_and_v(population, t, y, p, TRACE, shares)
+    counted = np.ones_like(carried)
     if not carried.all():
         counted = generation.reached(
             np.where(carried.any(axis=-1, keepdims=True), carried, generation.entered())
@@ -218,7 +226,13 @@ def _batched_rt(population: Population, t: Any, p: Array, y: Array, shares: rang
             generation = _per_case_f_and_v(population, t, y, p, TRACE * counted.T, shares).restrict_to(
                 counted
             )
-    return _rt_from(generation, population)
+    values = _rt_from(generation, population)
+    if (y[population.infected] > LARGER_TRACE).all():
+        return values
+    assert population.roles.per_case
+    counted = counted | ~counted.any(axis=-1, keepdims=True)  # F may be 0 only by underflow
+    is_lost = counted & lost_to_underflow(population, population.roles.per_case, t, y, p, counted.T)
+    return np.where(is_lost.any(axis=-1), np.nan, values)
 
 
 def _per_case_f_and_v(

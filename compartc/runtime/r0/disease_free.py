@@ -9,7 +9,7 @@ import numpy as np
 from compartc.runtime.core.chain_rule import Array
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.r0.kernels import GenerationLinks, R0Kernels
-from compartc.runtime.r0.next_generation import TRACE, Mask, NextGeneration
+from compartc.runtime.r0.next_generation import LARGER_TRACE, TRACE, Mask, NextGeneration
 from compartc.runtime.r0.population import Population, idle_flows, population_with
 from compartc.runtime.r0.steady_state import find_steady_state, leading_growth, stable_distribution
 
@@ -36,6 +36,29 @@ def partials_at(
     y = np.array(y)
     y[population.infected] = np.maximum(y[population.infected], least)
     return chain.partials(np.float64(t), y, p)
+
+
+def lost_to_underflow(
+    population: Population, chain: GenerationLinks, t: Any, y: Array, p: Array, seeded: Any = True
+) -> Mask:
+    """Return a mask of the rows of F and V that are wrong at TRACE: (infected,) or (members, infected).
+
+    The cube of TRACE underflows to 0, so `cbrt(I^3)` seems to have the slope 0 there. Such a row is the same
+    at two larger traces, and differs at TRACE. Flows of this kind, as `sqrt(I^2 + A^2)` or `I * A / (I + A)`,
+    have in general no derivative where nobody is infected.
+    """
+    try:
+        with np.errstate(under="raise"):
+            partials_at(population, chain, t, y, p, TRACE * seeded)
+        return np.zeros((*y.shape[1:], len(population.infected)), dtype=bool)
+    except FloatingPointError:
+        pass
+    tiny, small, larger = (
+        f_and_v_at(population, chain, t, y, p, least * seeded).row_sums()
+        for least in (TRACE, LARGER_TRACE, 1e4 * LARGER_TRACE)
+    )
+    has_settled = np.abs(small - larger) < 1e-6 * np.abs(small)
+    return np.asarray((has_settled & ~(np.abs(tiny - small) < 1e-5 * np.abs(small))).any(axis=0))
 
 
 class DiseaseFreeState:
@@ -107,7 +130,11 @@ class DiseaseFreeState:
             f_and_v_at(population, population.roles.slopes, self.t, self.state, self.p, least * seeded)
             for least in (TRACE, 1e-100)
         )
-        return nearer, nearer.take_limit(further)
+        return nearer, nearer.take_limit(further) | self._lost_to_underflow(seeded)
+
+    def _lost_to_underflow(self, seeded: Mask) -> Mask:
+        population = self.population
+        return lost_to_underflow(population, population.roles.slopes, self.t, self.state, self.p, seeded)
 
     @functools.cached_property
     @ignoring_float_errors
@@ -120,13 +147,20 @@ class DiseaseFreeState:
         seeded = np.ones(len(population.infected), dtype=bool)
         generation, steep = self._limit_of_no_infection(seeded)
         if steep.any():
-            seen = f_and_v_at(population, population.roles.slopes, self.t, self.state, self.p, TRACE)
+            least = LARGER_TRACE if self._lost_to_underflow(seeded).any() else TRACE
+            seen = f_and_v_at(population, population.roles.slopes, self.t, self.state, self.p, least)
             seeded = seen.reached(seen.entered()) if seen.entered().any() else ~seeded
             generation, steep = self._limit_of_no_infection(seeded)
             generation.restrict_to(seeded)
         singular = np.flatnonzero(steep & seeded)
         if len(singular):
             name = population.infected_names[singular[0]]
+            if self._lost_to_underflow(seeded)[singular[0]]:
+                cause = (
+                    f"R0 is undefined: a flow of `{name}` has a root or a quotient of products of the "
+                    "infected, which may have no derivative at 0"
+                )
+                raise SimulationError("r0", cause, "simplify it if you can, as `sqrt(I^2)` is `I`")
             cause = f"R0 is undefined: a flow has no finite slope as `{name}` approaches 0"
             raise SimulationError("r0", cause, f"look for a power of `{name}` below 1, or a division by it")
         return generation, seeded

@@ -14,6 +14,8 @@ Mask = NDArray[np.bool_]
 
 # The value that stands for an infected state in the limit of no infection.
 TRACE = 1e-200
+# One whose powers up to the 13th do not underflow.
+LARGER_TRACE = 1e-22
 # Entries of F and V below this size vanish in that limit.
 NEGLIGIBLE = 1e-160
 
@@ -44,6 +46,10 @@ class NextGeneration(abc.ABC):
     @abc.abstractmethod
     def entered(self) -> Mask:
         """Return a mask of the states that new infections enter."""
+
+    @abc.abstractmethod
+    def row_sums(self) -> Array:
+        """Return the sums of the rows of F and of |V|, of shape (2, infected) or (2, members, infected)."""
 
     @abc.abstractmethod
     def reached(self, starts: Mask) -> Mask:
@@ -165,6 +171,9 @@ class DenseNextGeneration(NextGeneration):
 
     def entered(self) -> Mask:
         return np.asarray((np.abs(self.new) > NEGLIGIBLE).any(axis=-1))
+
+    def row_sums(self) -> Array:
+        return np.array([self.new.sum(axis=-1), np.abs(self.transfers).sum(axis=-1)])
 
     def reached(self, starts: Mask) -> Mask:
         """Return a mask of these states, and of all that cases in them lead to."""

@@ -74,6 +74,9 @@ class SparseNextGeneration(NextGeneration):
     def entered(self) -> Mask:
         return np.abs(self.new(self._ones)) > NEGLIGIBLE
 
+    def row_sums(self) -> Array:
+        return np.array([self.new(self._ones), abs(self.transfers) @ self._ones])
+
     def reached(self, starts: Mask) -> Mask:
         """Return a mask of these states, and of all that cases in them lead to."""
         from scipy.sparse import csr_array, hstack, vstack

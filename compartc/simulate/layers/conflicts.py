@@ -1,4 +1,4 @@
-"""Warns where one source of values undoes another, or where a saved result is used otherwise than it was made.
+"""Warns where one source of values undoes another, or a saved result is used otherwise than it was made.
 
 Each source, such as a parameter file, is a layer. From lowest to highest, the layers are the defaults, the
 draws, the schedules, the scenario, the parameter files, what is set by name, and what is varied. A mask says
@@ -41,6 +41,7 @@ def conflict_warnings(stack: Stack, scenarios: list[str | None], varied: list[st
         warnings.append(_undone_scenarios(stack, origin, scenarios, varied_masks))
         warnings.append(_carried_scenario(stack, origin, scenarios))
         warnings.append(_replaced_schedule(stack, origin, scenarios))
+        warnings += [_overridden_constants(stack, origin, scenario) for scenario in scenarios]
     return once_each(warning for warning in warnings if warning is not None)
 
 
@@ -125,6 +126,28 @@ def _replaced_schedule(stack: Stack, origin: Origin, scenarios: list[str | None]
         f"in place of the values over time in {origin.label}"
     )
     return Diagnostic("W501", message, f"to act on top of those, write, say, `{names[0]} = 0.5 * {names[0]}`")
+
+
+def _overridden_constants(stack: Stack, origin: Origin, scenario: str | None) -> Diagnostic | None:
+    """Return the warning that a parameter file overrides columns of a schedule that never change, or None.
+
+    Such a column is a plain default, whereas one that changes would override the file.
+    """
+    if origin.level is not Level.SCHEDULE:
+        return None
+    outline = stack.runner.outline
+    _, values = stack.resolve(scenario)
+    lost = []
+    for layer in _layers_from(stack, origin):
+        for name, value in layer.values.items():
+            is_from_file = [x is not None and x.level is Level.PARAMS for x in stack.sources(name, scenario)]
+            is_overridden = layer.mask(name) & np.reshape(is_from_file, outline.shape(name))
+            if is_overridden.any() and (is_overridden & (values.get(name, value) != value)).any():
+                lost.append(name)
+    if not lost:
+        return None
+    message = f"{origin.label} holds {listed(lost)} constant, so a parameter file overrides it there"
+    return Diagnostic("W501", message, f"to let the schedule win, give that file as {option('defaults')}")
 
 
 # Scenarios

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Place, error
+from compartc.diagnostics.options import option
 from compartc.model.hidden_parameters import is_hidden
 from compartc.simulate.arguments import to_number
 from compartc.simulate.layers.layer import SET_BY_NAME, VARIED, Layer, Origin
@@ -106,7 +107,10 @@ class SettableNames:
         """Return what `_find` does, but raise CompartcError if that follows a schedule."""
         name, stratum = self._find(text, place)
         if name in self._scheduled and self._scheduled[name][stratum or ()].any():
-            hint = "leave it out here; to act on values over time, write a scenario such as `b = b / 2`"
+            hint = (
+                f"give it in one place, here or in {option('schedule')}; to act on values over time, "
+                "write a scenario such as `b = b / 2`"
+            )
             raise error(
                 "E504", f"`{text}` follows a schedule or varies, and is given a value too", hint, place
             )
@@ -154,6 +158,8 @@ class SettableNames:
 
     def _numbers(self, value: Any, subject: str, place: Place | None) -> NDArray[np.float64]:
         """Return nested sequences as an array of finite floats."""
+        if np.ma.is_masked(value):
+            raise error("E504", f"{subject} has masked entries", "give a number for each", place)
         try:
             array = np.asarray(value)
         except ValueError:
