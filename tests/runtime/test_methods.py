@@ -113,7 +113,7 @@ def test_a_wave_that_briefly_turns_a_flow_is_seen(backend, swing, codes):
 
 
 def test_a_new_model_compiles_none_of_the_runtime(monkeypatch):
-    compartc.load("sir").simulate(backend="numba")
+    compartc.load("sir").ensemble({"beta": [0.3]}, summaries=["peak(I)"], backend="numba")
     monkeypatch.setattr(cache, "compiling_listeners", listeners := [pytest.fail])
     model = compartc.loads("time 0 to 1\ncompartments X = 1\nX -> @ 0.8125")
     found = model.ensemble({"X": [1, 2]}, summaries=["integral(X)", "peak(X)"], backend="numba")
@@ -197,4 +197,4 @@ def test_a_standalone_module_holds_only_the_workspaces_that_it_uses(extra, backe
     source = compartc.loads(f"compartments X = 1\nX -> @ 0.1\n{extra}").compile(backend=backend)
     names = "ScipyStepper DormandPrince Rodas TaylorLanes TimeGrid EventLocator DelayHistory SlidingMode"
     assert {name for name in names.split() if f"class {name}:" in source} == set(expected.split())
-    assert "def load_record" not in source
+    assert ("def first_crossing" in source) == ("<" in extra) and "def locate_peaks" not in source

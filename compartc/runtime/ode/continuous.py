@@ -20,18 +20,9 @@ from compartc.runtime.core.run import (
 )
 from compartc.runtime.core.vectors import copy_values
 from compartc.runtime.jit.primitives import entry, fused, inner, neighbour, pointer_to, starting_at
-from compartc.runtime.ode.event_location import (
-    as_event_locator,
-    count_flip,
-    first_crossing,
-    locate_peaks,
-    note_delayed_jump,
-    nudge_across,
-    watch_signs,
-    watch_signs_of_rows,
-)
 from compartc.runtime.ode.members import finish_member, outcome_of, settle_stop, start_member
 from compartc.runtime.ode.negativity import may_reverse
+from compartc.runtime.ode.sampling import as_event_locator, watch_signs, watch_signs_of_rows
 from compartc.runtime.ode.scipy_steps import (
     STEP_WINDOW,
     enter_lane,
@@ -143,7 +134,7 @@ def _advance(run: OdeRun) -> bool:
             _accept_step(run)
         elif run.is_at_stop:
             if run.lags and run.guards and run.steps:
-                note_delayed_jump(run)
+                run.note_delayed_jump(run.handle)
             settle_stop(run)
             if not record_stop(run):
                 break
@@ -165,7 +156,7 @@ def _advance(run: OdeRun) -> bool:
             run.has_step = not run.lags or run.remember_step(run.handle) > 0.0
         elif run.pending_request or loosen_atol(run):
             run.is_fresh = 1
-        elif run.guards and nudge_across(run):
+        elif run.guards and run.nudge_across(run.handle):
             run.is_at_stop = 1
         else:
             run.status = STALLED
@@ -175,12 +166,13 @@ def _advance(run: OdeRun) -> bool:
 @fused
 def _accept_step(run: OdeRun) -> None:
     """Move to the end of the accepted step, or to the first switch in it, writing rows on the way."""
-    crossing = first_crossing(run) if run.guards else np.inf
+    crossing = run.first_crossing(run.handle) if run.guards else np.inf
     has_crossed = crossing <= run.t_new
     reached = crossing if has_crossed else run.t_new
     y = run.slope if has_crossed else run.y_new  # `slope` is free to hold the state at the crossing
     if run.peaks:
-        locate_peaks(run, reached)
+        run.reached = reached
+        run.locate_peaks(run.handle)
     first_row = run.row
     _write_rows(run, reached)
     if has_crossed:
@@ -195,7 +187,7 @@ def _accept_step(run: OdeRun) -> None:
     copy_values(y, run.y, run.size)
     _count_step(run)
     if has_crossed:
-        count_flip(run)
+        run.count_flip(run.handle)
     tighten_atol(run)
 
 

@@ -15,10 +15,10 @@ from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.primitives import kernel_pointer
 from compartc.runtime.ode.continuous import solve_members
 from compartc.runtime.ode.discrete import iterate_members, new_time_grid
-from compartc.runtime.ode.event_location import new_event_locator
 from compartc.runtime.ode.members import carry_size_without_history
 from compartc.runtime.ode.messages import errors_of
 from compartc.runtime.ode.negativity import new_sign_watch
+from compartc.runtime.ode.sampling import new_event_locator
 from compartc.runtime.ode.scipy_steps import (
     MOST_ITERATIONS,
     MOST_STEPS,
@@ -34,7 +34,7 @@ METHODS = ("auto", *STEPPERS)
 # A single run takes Taylor steps only if its tape has at most so many entries.
 _LONGEST_TAPE_ALONE = 400
 
-# A function that gives a new run what one feature of its model needs: `add_delays` or `add_sliding`.
+# A function that gives a new run what one feature of its model needs, as `add_delays` does.
 Extension = Callable[[Model, OdeRun], None]
 # `members.compile_record_methods`, or None for a solver whose members are never resumed.
 RecordMethods = Callable[[], dict[str, Any]] | None
@@ -64,7 +64,7 @@ class DeterministicSolver(Solver):
         return NEGATIVE if errors else 0, errors
 
     def _supply(self, workspace: list[OdeRun], run: OdeRun) -> None:
-        """Allocate or compile what a run `needs`. What is compiled serves all runs of the workspace."""
+        """Allocate or compile what a run has requested. What is compiled serves all runs of the workspace."""
         if run.pending_request == LONGER_HISTORY:
             run.env = np.pad(run.env, (0, run.history_capacity))
             run.history_capacity = 2 * run.history_capacity

@@ -9,7 +9,7 @@ The run only points to it, so a standalone module holds no trace of what its mod
 | `stepper`, in plain Python | `ScipyStepper` | `scipy_steps` | The run |
 | `taylor` | `TaylorLanes` | `taylor` | All lanes |
 | `stepper`, in discrete time | `TimeGrid` | `discrete` | The run |
-| `locator` | `EventLocator` | `event_location` | The run |
+| `locator` | `EventLocator` | `sampling` | The run |
 | `signs` | `SignWatch` | `negativity` | The run |
 | `history` | `DelayHistory` | `delays` | The run |
 | `sliding_mode` | `SlidingMode` | `sliding` | The run |
@@ -24,7 +24,7 @@ from compartc.runtime.jit.primitives import handle_caster
 
 # The numbers of the methods. AUTO switches between the other two. `STEPPERS` lists them in this order.
 AUTO, EXPLICIT, STIFF = range(3)
-# What a run `needs` from Python, if it is not the number of a method to set up.
+# What a run requests from Python, if it is not the number of a method to set up.
 LONGER_HISTORY, RECORD_METHODS = -1, -2
 # When thresholds are reviewed: as a member starts or is resumed, and before and after the events of a stop.
 ON_STARTING, BEFORE_EVENTS, AFTER_EVENTS = range(3)
@@ -110,6 +110,13 @@ class OdeRun(Run):
     history: Any
     sliding_mode: Any
 
+    # What the main loop calls in `event_location` and `peaks`; and how far the last step is taken.
+    first_crossing: Method
+    count_flip: Method
+    nudge_across: Method
+    note_delayed_jump: Method
+    locate_peaks: Method
+    reached: float
     # What the main loops call in `delays`. The history lies in `env`, beyond `env_size`.
     begin_history: Method
     mark_stop: Method
