@@ -10,7 +10,6 @@ import sys
 import threading
 import types
 from collections.abc import Callable
-from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from typing import Any
 
@@ -113,15 +112,13 @@ def import_module(source: str, is_runtime: bool = False) -> types.ModuleType:
     path = _module_path(name)
     if read_module(name) is None:
         _write(path, source.encode())
-    _note_use(path.parent)  # not the file, whose time tells Numba whether its machine code is stale
+    _note_use(path.parent)
     with _LOADING:
         if name not in sys.modules:
             module = sys.modules[name] = types.ModuleType(name)
             module.__dict__.update(
                 __file__=str(path), _on_save=_note_stored, _on_miss=_note_compiling if is_runtime else None
             )
-            # The runtime hashes the module's file through its loader. Without one, no code is reused.
-            module.__loader__ = SourceFileLoader(name, str(path))
             try:
                 exec(compile(source, path, "exec"), module.__dict__)
             except BaseException:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 _MODULE, _PARTIAL = "compartc_model_[0-9a-f]{32}", r"\.[0-9a-f]{12}\.partial"
 _SOURCE, _MACHINE_CODE = rf"{_MODULE}\.py|{_PARTIAL}", rf"{_MODULE}\..*\.nb[ci](\.tmp\.\w+)?"
+_SHARED_CODE = r"[0-9a-f]{32}\.nbc(\.tmp\.\w+)?"
 
 
 class CacheItem(NamedTuple):
-    """What is evicted as a whole: an entry, or a module with its machine code."""
+    """What is evicted as a whole: an entry, a module with its machine code, or code that modules share."""
 
     last_used: int
     size: int
@@ -27,6 +28,9 @@ def items(folder: Path) -> Iterator[CacheItem]:
         with contextlib.suppress(OSError):
             if entry.is_file() and (entry.name.startswith(".") or _has_checksum(entry)):
                 yield CacheItem(entry.stat().st_mtime_ns, entry.stat().st_size, [entry.path], [])
+    for file in _matching_entries(folder / "machine_code", _SHARED_CODE):
+        with contextlib.suppress(OSError):
+            yield CacheItem(file.stat().st_mtime_ns, file.stat().st_size, [file.path], [])
     for home in _matching_entries(folder / "modules", _MODULE):
         with contextlib.suppress(OSError):
             inner = _matching_entries(home, "__pycache__")

@@ -24,6 +24,7 @@ _TWINS = {
     "core.vectors": "jit.loops",
     "ode.scipy_steps": "ode.compiled_steps",
 }
+_BLANK_HASH = 'TOOLS_HASH = ""'
 # The files with the functions that printed formulas call.
 _OF_HELPERS = ("core.operations", "core.arrays", "core.arguments", "jumps.intervals", "jumps.counting")
 
@@ -108,9 +109,7 @@ def joined_for_numba() -> tuple[str, list[str]]:
 
     The source ends with a hash of all files that it uses, so it changes with any of them.
     """
-    root = Path(runtime.__file__).parent
-    every = sorted(".".join(x.relative_to(root).with_suffix("").parts) for x in root.rglob("[a-z]*.py"))
-    files = [x for x in _in_order(every, True) if set(_in_order([x], True)) & set(_TWINS.values())]
+    files = [x for x in _in_order(_all_files(), True) if set(_in_order([x], True)) & set(_TWINS.values())]
     texts = [x.text for file in files for x in _parsed(file).definitions.values()]
     others = f"# {cache.digest(*map(_text, _in_order(files, True)))}\n"
     return _import_lines(_imports_of(files)) + _join_definitions(texts) + others, [*files, *_TWINS]
@@ -149,6 +148,18 @@ def _text(file: str) -> str:
     )
 
 
+def _all_files() -> list[str]:
+    root = Path(runtime.__file__).parent
+    return sorted(".".join(x.relative_to(root).with_suffix("").parts) for x in root.rglob("[a-z]*.py"))
+
+
+def _tools_hash() -> str:
+    """Return a hash of the files that shape machine code without being compiled into it."""
+    texts = {file: _text(file) for file in _all_files()}
+    tools = (x for file, x in texts.items() if file.startswith(("jit.", "core.memory")) or "llvmlite" in x)
+    return cache.digest(*tools)
+
+
 @functools.cache
 def _homes_of_helpers() -> dict[str, str]:
     """Return the file that defines each helper function."""
@@ -161,6 +172,8 @@ def _homes_of_helpers() -> dict[str, str]:
 def _parsed(file: str) -> _File:
     """Return the definitions and the imports of a file of the runtime."""
     text = _text(file)
+    if _BLANK_HASH in text:
+        text = text.replace(_BLANK_HASH, f'TOOLS_HASH = "{_tools_hash()}"')
     lines = text.splitlines()
     docstring, *body = ast.parse(text).body
     parsed = _File({}, [], {})

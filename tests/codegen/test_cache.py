@@ -5,13 +5,14 @@ import shutil
 import sys
 
 import numba
+import numpy as np
 import pytest
-from support import failure_of, python
+from support import failure_of, module_of, python
 
 import compartc
 from compartc import resources
 from compartc.codegen import cache as store
-from compartc.runtime.jit.checksums import with_checksums
+from compartc.runtime.jit.caching import keep_machine_code
 
 SPEC = 'time 0 to 1\ncompartments X\ninput x = read("x.csv", "x")\n-> X : x'
 IMPORTS = """
@@ -68,12 +69,6 @@ def test_a_cache_that_cannot_be_written(cache, tmp_path):
     assert final_value(tmp_path) == pytest.approx(2)
 
 
-def test_a_cached_module_can_read_its_own_file(cache):
-    """Machine code is named after a hash of that file, so without it none would ever be reused."""
-    source = "OWN = __loader__.get_data(__file__)\n"
-    assert source.encode() == store.import_module(source).OWN
-
-
 @pytest.mark.slow
 def test_machine_code_is_reused_and_counts_towards_the_limit(cache):
     def run(**environment):
@@ -96,14 +91,17 @@ def zeroed(own, _):
 
 
 @pytest.mark.parametrize("damage", [zeroed, lambda own, _: own[:-1], lambda *_: b"", lambda _, other: other])
-def test_damaged_machine_code_is_never_loaded(tmp_path, monkeypatch, damage):
+def test_damaged_machine_code_is_never_loaded(cache, tmp_path, monkeypatch, damage):
     (tmp_path / "tiny.py").write_text("def twice(x):\n    return 2 * x\ndef thrice(x):\n    return 3 * x\n")
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.delitem(sys.modules, "tiny", raising=False)
-    tiny = __import__("tiny")
+
+    def fresh_functions():
+        monkeypatch.delitem(sys.modules, "tiny", raising=False)
+        tiny = __import__("tiny")
+        return tiny.twice, tiny.thrice
 
     def use():
-        twice, thrice = (with_checksums(numba.njit(cache=True)(x)) for x in (tiny.twice, tiny.thrice))
+        twice, thrice = (keep_machine_code(numba.njit(x)) for x in fresh_functions())
         assert (twice(7), twice(0.25), thrice(7)) == (14, 0.5, 21)
         return twice.stats.cache_hits.total() + thrice.stats.cache_hits.total()
 
@@ -152,11 +150,20 @@ def test_the_least_recently_used_goes_first(cache, monkeypatch):
     assert [bool(store.read(key)) for key in keys] == [True, False, True, True, False]
 
 
+def test_the_code_that_modules_share_is_counted_and_removed(cache, cli):
+    module_of(compartc.loads("compartments A = 1\nA -> @ 2"), "numba").rhs(0.0, [1.0], np.empty(0))
+    assert list(cache.glob("machine_code/*.nbc"))
+    assert json.loads(cli("cache", "--json")[1])["size"] == size_of(cache)
+    cli("cache", "--clear")
+    assert size_of(cache) == 0
+
+
 def test_only_our_own_files_are_counted_and_removed(cache, tmp_path, monkeypatch, cli):
     final_value(tmp_path)
     size, (module,) = size_of(cache), (cache / "modules").iterdir()
     theirs = [cache / x for x in ("notes.txt", "entries/" + "a" * 32, "entries/x", "modules/mine/mine.py")]
     theirs += [
+        cache / "machine_code/mine.nbc",
         module / "notes.py",
         module / "__pycache__/mine.f-1.py311.1.nbc",
         tmp_path / "far" / f"{module.name}.py",

@@ -6,6 +6,7 @@ import os
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
 from support import module_of, python
 
 import compartc
@@ -47,12 +48,29 @@ def test_the_kernels_of_two_modules_of_one_name_have_different_symbols(tmp_path)
     write_modules(tmp_path)
     script = """
 module = load({!r})
-module.kernel_pointer(module._rates)
-(compiled,) = module._compiled_kernel(module._rates, "exact").overloads.values()
+kernel = module._c_function(module._refresh.py_func, module._KERNEL, "exact")
+(compiled,) = kernel.dispatcher.overloads.values()
 print(json.dumps(compiled.fndesc.llvm_cfunc_wrapper_name))
 """
     slow, fast = (printed_by(script.format(name), tmp_path) for name in ("slow", "fast"))
     assert slow != fast
+
+
+def test_the_jacobians_of_two_modules_of_one_name_are_their_own_from_warm_caches(tmp_path):
+    """Each holds a copy of the kernels that it calls, and the linker merges copies of one name."""
+    write_modules(tmp_path)
+    script = "print([load(x).jacobian(0.0, [1], [0.5]).item() for x in {!r}])"
+    assert [printed_by(script.format([x]), tmp_path) for x in ("slow", "fast")] == [[-1], [-1.5]]
+    assert printed_by(script.format(["slow", "fast", "slow"]), tmp_path) == [-1, -1.5, -1]
+
+
+def test_modules_that_differ_only_in_their_data_share_no_kernel(tmp_path):
+    for value in (2, 3):
+        (tmp_path / "x.csv").write_text(f"t,x\n0,{value}\n")
+        model = compartc.loads('compartments X\ninput x = read("x.csv", "x")\n-> X : x', folder=tmp_path)
+        module = module_of(model, "numba")
+        assert module.rhs(0.5, [0], module.parameters()) == [value]
+        assert module.simulate([1]).item() == pytest.approx(value)
 
 
 @pytest.mark.slow
@@ -107,6 +125,28 @@ def test_states_and_parameters_of_any_numeric_type_count_as_doubles(backend):
         assert_array_equal(module.initial_state(form(p)), [1e6, 100_001**2, 0])
         assert_array_equal(module.initial_state([form(p)] * 2)[1], [1e6, 100_001**2, 0])
         assert_array_equal(module.parameters(size=form(p)[1], N=form(p)[0]), p)
+
+
+def test_rhs_takes_a_column_for_each_of_several_states():
+    module = module_of(compartc.loads(DECAY.format(2) + "compartments B\n-> B : A * t"), "numba")
+    y, p = np.array([[1, 2, 3], [0, 0, 0]]), module.parameters()
+    for form in (y, y.astype(float), np.asfortranarray(y, float), y.tolist()):
+        assert_allclose(module.rhs(2.0, form, p), [[-0.2, -0.4, -0.6], [2, 4, 6]], rtol=1e-15)
+        assert_array_equal(form, [[1, 2, 3], [0, 0, 0]])
+    assert [module.rhs(2.0, np.ones((2, k)), p).shape for k in (0, 1)] == [(2, 0), (2, 1)]
+    solved = solve_ivp(
+        module.rhs, (0, 10), [1, 0], "Radau", vectorized=True, args=(p,), rtol=1e-8, atol=1e-10
+    )
+    assert solved.y[0, -1] == pytest.approx(np.exp(-2), rel=1e-6)
+    for function, wrong in (
+        (module.rhs, y.T),
+        (module.rhs, y[None]),
+        (module.rhs, 1.0),
+        (module.jacobian, y),
+    ):
+        with pytest.raises(ValueError, match="one value for each of STATES"):
+            function(2.0, wrong, p)
+    assert len(module.rhs.signatures) == 1
 
 
 def test_compiled_callers_may_pass_integers_too():

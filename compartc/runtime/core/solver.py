@@ -72,6 +72,9 @@ class Solver(abc.ABC):
         """Return how many numbers the method keeps in a member's record, at first."""
         return 0
 
+    def compile_methods(self) -> None:  # noqa: B027
+        """Compile the methods that are otherwise compiled when a run first needs them."""
+
     def new_states(self, p: Doubles, y0: Doubles) -> MemberStates:
         """Return members that can be advanced again and again. Each has a row of `p` and of `y0`."""
         return MemberStates.resumable(self.model, self.carry_size(), p, y0)

@@ -12,7 +12,7 @@ from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import FAILED, NEGATIVE, allocate_runs, kernels_of, set_fields
 from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.core.states import MemberStates
-from compartc.runtime.jit.primitives import kernel_pointer
+from compartc.runtime.jit.primitives import IS_COMPILED, kernel_pointer
 from compartc.runtime.ode.continuous import solve_members
 from compartc.runtime.ode.discrete import iterate_members, new_time_grid
 from compartc.runtime.ode.members import carry_size_without_history
@@ -106,6 +106,8 @@ class ContinuousSolver(DeterministicSolver):
     def __init__(
         self, model: Model, *extensions: Extension, record_methods: RecordMethods = None, lanes: int = LANES
     ) -> None:
+        if not IS_COMPILED:  # Taylor series exist only as machine code
+            model = model._replace(tape=None)
         super().__init__(model, *extensions, record_methods=record_methods)
         # Only Taylor series step in lanes.
         self._lanes = lanes if model.tape else 1
@@ -128,6 +130,11 @@ class ContinuousSolver(DeterministicSolver):
             run.locator = new_event_locator(model)
         prepare_steps(model, runs)
         return runs
+
+    def compile_methods(self) -> None:
+        runs = self.new_lanes()
+        for method in range(1, len(METHODS)):
+            set_up_method(self.model, runs, method)
 
     def _supply(self, workspace: list[OdeRun], run: OdeRun) -> None:
         if run.pending_request in (LONGER_HISTORY, RECORD_METHODS):

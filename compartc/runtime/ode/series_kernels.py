@@ -57,7 +57,9 @@ def series_kernels(model: Model, lanes: int) -> dict[str, int]:
     with _EMITTING:
         key = tape, lanes
         if key not in _ENGINES:
-            code = cached_object_code(model.kernels["refresh"], f"series in {lanes} lanes", emitted)
+            code = cached_object_code(
+                model.kernels["refresh"], f"series in {lanes} lanes", (tape, size), emitted
+            )
             engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine())
             engine.add_object_file(binding.ObjectFileRef.from_data(code))
             engine.finalize_object()
