@@ -36,8 +36,8 @@ def blaming_numba(*passed_on: type[Exception]) -> Iterator[None]:
     """Turn any error, except those `passed_on`, into one that says what to do about a changed Numba."""
     try:
         yield
-    except (MemoryError, Warning, *passed_on):
-        raise
     except Exception as failure:
+        if isinstance(failure, (MemoryError, Warning, *passed_on)):
+            raise
         cause = f"Numba {numba.__version__} cannot compile this module ({type(failure).__name__})"
         raise RuntimeError(f"{cause}; {_REMEDY}") from failure

@@ -138,7 +138,8 @@ def cached_object_code(function: Any, name: str, inputs: Any, make: Callable[[],
     """
     if not CAN_KEEP:
         return make()
-    stored = stored_code(function.py_func.__globals__, "object_code", name, (TOOLS_HASH, inputs))
+    module = getattr(function, "py_func", function).__globals__
+    stored = stored_code(module, "object_code", name, (TOOLS_HASH, inputs))
     code = stored.load()
     if not code:
         code = make()
