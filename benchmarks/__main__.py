@@ -8,6 +8,7 @@ import warnings
 
 NAMES = (
     "single",
+    "lsoda",
     "ensemble",
     "taylor",
     "threads",

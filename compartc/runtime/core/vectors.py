@@ -24,6 +24,8 @@ def add_scaled(y: Doubles, h: float, slope: Doubles, out: Doubles, size: int) ->
 
 def sum_of_magnitudes(vector: Doubles, first: int, last: int) -> float:
     """Return the sum of the magnitudes in `vector[first:last]`."""
+    if last - first < 20:  # NumPy takes longer to begin a sum than Python takes over these
+        return sum(map(abs, vector[first:last].tolist()))
     return np.abs(vector[first:last]).sum()
 
 
@@ -43,8 +45,9 @@ def start_maxima(y: Doubles, highest: Doubles, size: int) -> None:
 
 def first_below(y: Doubles, highest: Doubles, size: int, floor: float, share: float) -> int:
     """Update the running maxima, and return the first i with y[i] < floor - share * highest[i], or -1."""
-    np.maximum(highest[:size], y[:size], out=highest[:size])
-    if y[:size].min() >= 0.0:
+    y, highest = y[:size], highest[:size]
+    np.maximum(highest, y, out=highest)
+    if y[y.argmin()] >= 0.0:  # quicker than `min`
         return -1
-    below = y[:size] < floor - share * highest[:size]
+    below = y < floor - share * highest
     return int(below.argmax()) if below.any() else -1

@@ -195,7 +195,8 @@ def _accept_step(run: OdeRun) -> None:
 def _write_rows(run: OdeRun, reached: float) -> None:
     """Write the rows before the time `reached`, from the dense output of the last step."""
     first = last = run.row
-    while last < run.row_count and run.times[last] < reached - slack(reached):
+    before = reached - slack(reached)
+    while last < run.row_count and run.times[last] < before:
         last += 1
     if last > first:
         rows = starting_at(run.rows, first * run.columns)

@@ -1,0 +1,135 @@
+"""Steps by SciPy's LSODA, for the long stretches between two stops of a run in plain Python.
+
+LSODA switches between Adams methods and backward differences (Petzold 1983, "Automatic selection of methods
+for solving stiff and nonstiff systems of ordinary differential equations"). It evaluates the rates a third as
+often as RK45 does, but needs some thirty short steps to get going. It gives up at the first sign of trouble,
+and leaves that to the one-step methods of `scipy_steps`.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.operations import slack
+from compartc.runtime.ode.state import EXPLICIT, LARGEST_FACTORED, STIFF, OdeRun
+
+# With a tenth of the tolerance, it errs no more than RK45. SciPy takes no `rtol` below 2.2e-14.
+_LSODA_SHARE, _LSODA_LEAST_RTOL = 0.1, 3e-14
+# After ten failed attempts at a step, SciPy gives a warning, which no thread can silence for itself alone.
+_MOST_LSODA_ATTEMPTS = 9
+# If a step spans more than so many of the model's fastest time scales, RK45 could not go on from it.
+_VERY_STIFF = 30.0
+
+
+@functools.cache
+def is_lsoda_reentrant() -> bool:
+    """Return whether several LSODA solvers can be under way at once. Older ones share global variables."""
+    import scipy
+
+    return tuple(int(part) for part in scipy.__version__.split(".")[:2]) >= (1, 17)
+
+
+def write_nordsieck(dense_output: Any, times: Doubles, rows: Doubles) -> None:
+    """Write LSODA's dense output at each time to a row. It is a polynomial, with the coefficients `yh`."""
+    if len(times) == 1:
+        rows[0] = ((times[0] - dense_output.t) / dense_output.h) ** dense_output.p @ dense_output.yh.T
+    else:
+        powers = ((times[:, None, None] - dense_output.t) / dense_output.h) ** dense_output.p
+        rows[:] = (powers @ dense_output.yh.T)[:, 0]
+
+
+class _GivingUpError(Exception):
+    """Raised by a function that LSODA calls, to end its step."""
+
+
+class Lsoda:
+    """The LSODA solver of one run. `jacobian` takes the time and the state, and gives a dense matrix."""
+
+    def __init__(self, run: OdeRun, jacobian: Callable[[float, Doubles], Doubles]) -> None:
+        self._run = run
+        self._jacobian = jacobian
+        # The attempts at the present step, and where the last of them ends.
+        self._attempts, self._attempted_t = 0, math.nan
+        self._work_arrays: tuple[Any, Any] | None = None
+        self.solver: Any = None
+
+    def start(self) -> None:
+        """Make a solver that goes from the present state to the next stop. `run.h` must suit order 5."""
+        from scipy.integrate import LSODA
+
+        run = self._run
+        rtol = max(_LSODA_SHARE * run.rtol, _LSODA_LEAST_RTOL)
+        # The first step is of order 1, and explicit.
+        first_step = 0.1 * rtol**0.3 * run.h
+        if run.active_method == STIFF:
+            first_step = min(first_step, 0.1 / np.abs(self._jacobian(run.t, run.y)).sum(axis=1).max())
+        # A large model has no use for a dense Jacobian, so no room is made for one.
+        bands = {"lband": 0, "uband": 0} if run.size > LARGEST_FACTORED else {}
+        # LSODA reads `run.atol` afresh at each step, and so follows `tighten_atol`.
+        self.solver = LSODA(
+            self._slope,
+            run.t,
+            run.y.copy(),
+            run.stop,
+            first_step=max(first_step, 1000.0 * slack(run.t)),
+            max_step=run.longest_step,
+            rtol=rtol,
+            atol=run.atol,
+            jac=self._stiff_jacobian,
+            **bands,
+        )
+        # Without this, a run would lose some memory, and still be right.
+        with contextlib.suppress(AttributeError, IndexError):
+            self._reuse_work_arrays()
+
+    def step(self) -> bool:
+        """Take one accepted step, and set `run.t_new`, `run.y_new` and `run.h`. Return False to give up."""
+        run, solver = self._run, self.solver
+        start = solver.t
+        self._attempts = 0
+        try:
+            solver.step()
+        except _GivingUpError:
+            return False
+        t, y = solver.t, solver.y
+        if not (t - start > 100.0 * slack(t) and math.isfinite(y.dot(y))):
+            return False
+        run.t_new, run.y_new, run.h = np.float64(t), y, t - start
+        return True
+
+    def _slope(self, t: float, y: Doubles) -> Doubles:
+        """Return the rates. Each attempt at a step evaluates them at its own time, unless that underflows."""
+        run = self._run
+        if t != self._attempted_t or t - run.t <= slack(t):
+            self._attempts += 1
+            self._attempted_t = t
+            if self._attempts > _MOST_LSODA_ATTEMPTS:
+                raise _GivingUpError
+        run.rates(run.handle, np.float64(t), y, run.env, run.probe)
+        return run.probe
+
+    def _stiff_jacobian(self, t: float, y: Doubles) -> Doubles:
+        """Return the Jacobian for backward differences, and note which one-step method could take over."""
+        run = self._run
+        if run.size > LARGEST_FACTORED:
+            raise _GivingUpError
+        jacobian = np.ascontiguousarray(self._jacobian(t, y))
+        is_very_stiff = run.h * np.abs(jacobian.diagonal()).max() > _VERY_STIFF
+        run.active_method = STIFF if is_very_stiff else EXPLICIT
+        return jacobian
+
+    def _reuse_work_arrays(self) -> None:
+        """Give the new solver the work arrays of the first. SciPy 1.17 and 1.18 never free any."""
+        integrator = self.solver._lsoda_solver._integrator
+        if integrator.call_args[4] is not integrator.rwork or integrator.call_args[5] is not integrator.iwork:
+            return
+        if self._work_arrays is None:
+            self._work_arrays = integrator.rwork, integrator.iwork
+        reals, integers = self._work_arrays
+        reals[:], integers[:] = integrator.rwork, integrator.iwork
+        integrator.rwork, integrator.iwork = integrator.call_args[4:6] = reals, integers
