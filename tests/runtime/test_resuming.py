@@ -248,7 +248,7 @@ def test_a_pause_is_no_kink_and_the_history_stays_bounded(backend):
     for time in np.arange(0.7, 200, 0.7):
         batch.advance(time)
         widths.append(batch._states.records.shape[1])
-        steps.append(batch._compiled.solver._workspaces[-1][0].steps)
+        steps.append(batch._compiled.solver._idle_lanes[-1][0].steps)
     assert widths[-1] == widths[len(widths) // 4]
     assert max(steps[-50:]) <= 2
 
@@ -336,7 +336,7 @@ def test_stiffness_is_noticed_across_short_pieces(backend):
     batch = compartc.loads(PULSED).start({"k": 1e4}, backend=backend, rtol=1e-6)
     for time in np.arange(1, 200) / 100:
         batch.advance(time)
-    assert batch._compiled.solver._workspaces[-1][0].steps < 5
+    assert batch._compiled.solver._idle_lanes[-1][0].steps < 5
 
 
 def test_the_tolerance_follows_a_state_that_is_set_far_smaller(backend):

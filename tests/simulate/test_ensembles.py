@@ -52,9 +52,9 @@ def test_each_member_agrees_with_its_own_run(model, backend):
 
 def test_switches_and_events_stay_in_the_lanes(model):
     solver = model._runner.program.compiled("numba").solver
-    solver._workspaces.clear()
+    solver._idle_lanes.clear()
     assert np.isfinite(model.ensemble(draws(100), backend="numba", threads=1)["S"]).all()
-    assert not any(solver._workspaces[0][0].steppers)
+    assert not any(solver._idle_lanes[0][0].steppers)
 
 
 def test_a_member_in_trouble_spoils_no_other(model):

@@ -7,7 +7,7 @@ and leaves that to the one-step methods of `scipy_steps`.
 """
 
 import contextlib
-import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,29 +18,36 @@ from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.operations import slack
 from compartc.runtime.ode.state import EXPLICIT, LARGEST_FACTORED, STIFF, OdeRun
 
-# With a tenth of the tolerance, it errs no more than RK45. SciPy takes no `rtol` below 2.2e-14.
-_LSODA_SHARE, _LSODA_LEAST_RTOL = 0.1, 3e-14
+# With a tenth of the tolerance, it errs about as much as RK45.
+_LSODA_SHARE = 0.1
 # After ten failed attempts at a step, SciPy gives a warning, which no thread can silence for itself alone.
 _MOST_LSODA_ATTEMPTS = 9
 # If a step spans more than so many of the model's fastest time scales, RK45 could not go on from it.
 _VERY_STIFF = 30.0
 
 
-@functools.cache
-def is_lsoda_reentrant() -> bool:
-    """Return whether several LSODA solvers can be under way at once. Older ones share global variables."""
+def is_lsoda_safe() -> bool:
+    """Return whether LSODA can run here without harm to any other that is under way.
+
+    Before SciPy 1.17 all share global variables. Since then each has its own, and threads are safe. But one
+    that is called from the rates of another still makes that one fail.
+    """
     import scipy
 
-    return tuple(int(part) for part in scipy.__version__.split(".")[:2]) >= (1, 17)
+    if tuple(int(part) for part in scipy.__version__.split(".")[:2]) < (1, 17):
+        return False
+    frame = inspect.currentframe()
+    while frame:
+        if str(frame.f_globals.get("__name__")).startswith("scipy.integrate._ode"):
+            return False
+        frame = frame.f_back
+    return True
 
 
 def write_nordsieck(dense_output: Any, times: Doubles, rows: Doubles) -> None:
     """Write LSODA's dense output at each time to a row. It is a polynomial, with the coefficients `yh`."""
-    if len(times) == 1:
-        rows[0] = ((times[0] - dense_output.t) / dense_output.h) ** dense_output.p @ dense_output.yh.T
-    else:
-        powers = ((times[:, None, None] - dense_output.t) / dense_output.h) ** dense_output.p
-        rows[:] = (powers @ dense_output.yh.T)[:, 0]
+    powers = ((times[:, None, None] - dense_output.t) / dense_output.h) ** dense_output.p
+    rows[:, None] = powers @ dense_output.yh.T
 
 
 class _GivingUpError(Exception):
@@ -50,9 +57,12 @@ class _GivingUpError(Exception):
 class Lsoda:
     """The LSODA solver of one run. `jacobian` takes the time and the state, and gives a dense matrix."""
 
-    def __init__(self, run: OdeRun, jacobian: Callable[[float, Doubles], Doubles]) -> None:
+    def __init__(self, run: OdeRun, jacobian: Callable[[float, Doubles], Doubles], has_strata: bool) -> None:
         self._run = run
         self._jacobian = jacobian
+        # Without strata the rates read lists, since arithmetic on Python's own floats takes half the time.
+        self._has_strata = has_strata
+        self._env: Any = None
         # The attempts at the present step, and where the last of them ends.
         self._attempts, self._attempted_t = 0, math.nan
         self._work_arrays: tuple[Any, Any] | None = None
@@ -63,7 +73,8 @@ class Lsoda:
         from scipy.integrate import LSODA
 
         run = self._run
-        rtol = max(_LSODA_SHARE * run.rtol, _LSODA_LEAST_RTOL)
+        self._env = run.env if self._has_strata else run.env.tolist()
+        rtol = _LSODA_SHARE * run.rtol
         # The first step is of order 1, and explicit.
         first_step = 0.1 * rtol**0.3 * run.h
         if run.active_method == STIFF:
@@ -94,7 +105,7 @@ class Lsoda:
         self._attempts = 0
         try:
             solver.step()
-        except _GivingUpError:
+        except (_GivingUpError, ArithmeticError):  # Python's floats raise where NumPy's become infinite
             return False
         t, y = solver.t, solver.y
         if not (t - start > 100.0 * slack(t) and math.isfinite(y.dot(y))):
@@ -110,7 +121,10 @@ class Lsoda:
             self._attempted_t = t
             if self._attempts > _MOST_LSODA_ATTEMPTS:
                 raise _GivingUpError
-        run.rates(run.handle, np.float64(t), y, run.env, run.probe)
+        if self._has_strata:
+            run.rates(run.handle, np.float64(t), y, self._env, run.probe)
+        else:
+            run.rates(run.handle, t, y.tolist(), self._env, run.probe)
         return run.probe
 
     def _stiff_jacobian(self, t: float, y: Doubles) -> Doubles:

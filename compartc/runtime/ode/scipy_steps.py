@@ -13,7 +13,7 @@ import numpy as np
 from compartc.runtime.core.chain_rule import assemble, linked_nodes, through_lets
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
-from compartc.runtime.ode.lsoda import Lsoda, is_lsoda_reentrant, write_nordsieck
+from compartc.runtime.ode.lsoda import Lsoda, is_lsoda_safe, write_nordsieck
 from compartc.runtime.ode.state import AUTO, EXPLICIT, LARGEST_FACTORED, STEP_ENDS, STIFF, OdeRun
 from compartc.runtime.ode.step_control import initial_step_size
 
@@ -24,6 +24,10 @@ STEPPERS = {"explicit": "RK45", "stiff": "Radau"}
 STEP_WINDOW, MOST_STEPS, MOST_ITERATIONS = 5_000, 500_000, 5_000_000
 # LSODA takes over so many steps after a stop, if the next is more than so many steps away.
 _STEPS_BEFORE_LSODA, _STEPS_WORTH_LSODA = 3, 15
+# A switch on the state may bring a stop at any time, so there it waits for a sign that the stretch is long.
+_STEPS_BEFORE_LSODA_WITH_GUARDS = 40
+# Its progress is measured every so many steps. At a smaller `rtol` than this, rounding would hamper it.
+_LSODA_WINDOW, _LSODA_LEAST_RTOL = 500, 1e-11
 
 
 def series_order(rtol: float, is_curved: bool) -> int:
@@ -54,26 +58,32 @@ class ScipyStepper:
 
     def __init__(self, model: Model, run: OdeRun) -> None:
         self._model = model
-        self._lsoda = Lsoda(run, functools.partial(self._jacobian, run))
+        self._lsoda = Lsoda(
+            run, functools.partial(self._jacobian, run), has_strata=model.arithmetic == "summing"
+        )
         # The solver that is under way, if any; and the dense output of its last step, once that is needed.
         self._solver: Any = None
         self._dense_output: Any = None
         # How many steps that solver has taken, and how many a one-step method takes before LSODA may.
         self._steps = self._least_steps = 0
+        # When LSODA's progress was last measured, and its mean step before that.
+        self._checked_t = self._pace = 0.0
 
     def step(self, run: OdeRun) -> bool:
         """Take one accepted step, and set `run.t_new` and `run.y_new`. Return False if that fails."""
         self._dense_output = None
         if run.is_fresh:
-            self._solver, self._least_steps = None, _STEPS_BEFORE_LSODA
+            self._solver = None
+            self._least_steps = _STEPS_BEFORE_LSODA_WITH_GUARDS if run.guards else _STEPS_BEFORE_LSODA
             run.is_fresh = 0
         lsoda = self._lsoda
         if self._solver is not None and self._solver is not lsoda.solver and self._does_lsoda_pay(run):
             lsoda.start()
             self._solver, self._steps = lsoda.solver, 0
+            self._checked_t, self._pace = run.t, 0.0
         if self._solver is not None and self._solver is lsoda.solver:
             self._steps += 1
-            if (self._steps % 500 or not self._is_lsoda_held_back(run)) and lsoda.step():
+            if (self._steps % _LSODA_WINDOW or not self._is_lsoda_held_back(run)) and lsoda.step():
                 return True
             self._solver = None
             self._least_steps *= 4
@@ -83,7 +93,8 @@ class ScipyStepper:
         """Do the work of the function `states_at`."""
         if self._dense_output is None:
             self._dense_output = self._solver.dense_output()
-        dense_output, rows = self._dense_output, out[: count * stride].reshape(count, stride)[:, : run.size]
+        dense_output, width = self._dense_output, stride or run.size
+        rows = out[: count * width].reshape(count, width)[:, : run.size]
         # SciPy would take all times at once, but a row's last digits would then depend on the other rows.
         if hasattr(dense_output, "yh"):
             write_nordsieck(dense_output, times[:count], rows)
@@ -95,14 +106,21 @@ class ScipyStepper:
 
     def _does_lsoda_pay(self, run: OdeRun) -> bool:
         """Return whether LSODA should take over. It cannot repeat a step, as delays may require."""
-        if run.method != AUTO or run.lags or self._steps < self._least_steps:
+        if run.method != AUTO or run.lags or run.rtol < _LSODA_LEAST_RTOL or self._steps < self._least_steps:
             return False
         if run.active_method == STIFF and run.size > LARGEST_FACTORED:
             return False
-        return run.stop - run.t > _STEPS_WORTH_LSODA * run.h and is_lsoda_reentrant()
+        return run.stop - run.t > _STEPS_WORTH_LSODA * run.h and is_lsoda_safe()
 
     def _is_lsoda_held_back(self, run: OdeRun) -> bool:
-        """Return whether stability limits LSODA's steps, which it can overlook if errors are near rounding."""
+        """Return whether LSODA crawls, as it can where its estimates of errors are mostly rounding.
+
+        It then gains no speed and would need too many steps, or overlooks that stability limits them.
+        """
+        pace, last_pace = (run.t - self._checked_t) / _LSODA_WINDOW, self._pace
+        self._checked_t, self._pace = run.t, pace
+        if pace <= 2.0 * last_pace and run.end - run.t > pace * run.most_steps:
+            return True
         if self._solver.njev or run.horizon - run.t <= 2000.0 * run.h:
             return False
         return run.h * self._fastest_rate(run) > 0.2
