@@ -11,6 +11,7 @@ from compartc.codegen.function_bodies import FunctionWriter
 from compartc.codegen.kernels import kernels_of, kernels_of_jumps
 from compartc.codegen.layout import MemoryLayout
 from compartc.codegen.linking import DEFINITIONS, IMPORTS, Linker, joined_runtime
+from compartc.codegen.memories import outputs_of, past_of_dynamics
 from compartc.codegen.r0_kernels import R0KernelWriter
 from compartc.codegen.routine import comment_text
 from compartc.codegen.symbolic.cells import Extent
@@ -48,7 +49,7 @@ def generate(
     Only an `analysed` module has `dfe` and `r0`. `jumps` names the method of a stochastic module. A
     `standalone` module holds a copy of the runtime, and any other imports it.
     """
-    features = features_of(graph)
+    spec, features = graph, features_of(graph)
     if standalone:
         require(Operation.COMPILE, features)
     else:  # compartc itself hands the module a schedule's rows
@@ -104,6 +105,8 @@ def generate(
         "refusal": refusal,
         "jacobian_refusal": objection(Operation.MODULE_JACOBIAN, features),
         "state_axes": axes,
+        "past": past_of_dynamics(spec) if standalone else "",
+        "outputs": outputs_of(spec) if standalone else [],
         "is_large": system.size > LARGEST_DENSE,
         "jumps": jumps,
         "groups": [_ranges(states, group) for group in regrowing_groups(graph)],

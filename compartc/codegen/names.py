@@ -34,6 +34,9 @@ _TAKEN = {
     "min",
     "max",
     "float",
+    "rhs",
+    "column",
+    "warn_outside_ranges",
 }
 _LONGEST = 60
 

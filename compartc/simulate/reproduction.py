@@ -31,6 +31,7 @@ from compartc.runtime.r0.batched import (
 from compartc.runtime.r0.disease_free import DiseaseFreeState, f_and_v_at
 from compartc.runtime.r0.kernels import R0Kernels
 from compartc.runtime.r0.next_generation import TRACE
+from compartc.runtime.r0.rows import apply_recorded_parameters, share_columns
 from compartc.simulate.stays import stay_faults
 from compartc.simulate.trajectory import Vector
 
@@ -95,7 +96,7 @@ def numbers_in_rows(
     n_times = len(times)
     all_rows = rows.reshape(n_members * n_times, -1)
     chunk_size = max(_MOST_VALUES_AT_ONCE // (p.shape[1] + n_states), 1)
-    is_sliding = np.count_nonzero(all_rows[:, _share_columns(model)], axis=1) > 0
+    is_sliding = np.count_nonzero(all_rows[:, share_columns(model)], axis=1) > 0
     numbers: dict[str, Vector] = {}
     warnings: dict[Hashable, MemberDiagnostic] = {}
     for kind in model.reproduction_numbers:
@@ -111,14 +112,6 @@ def numbers_in_rows(
                 holds[members[in_rows]] = True
         numbers[kind] = values.reshape(n_members, n_times)
     return numbers, list(warnings.values())
-
-
-def _share_columns(model: Model) -> list[int]:
-    """Return the columns that are 0 off a threshold, and on it 1 plus the share of its upper side."""
-    if model.thresholds is None:
-        return []
-    recorded = enumerate(model.recorded_positions, len(model.labels))
-    return [column for column, position in recorded if position >= model.thresholds.holds]
 
 
 def _readers(
@@ -142,7 +135,7 @@ class _RowReader:
         With `mixes`, the rows slide along a threshold and need both its sides.
         """
         self._own_parameters = runner.outline.size(runner.outline.parameters)
-        self._share_columns = _share_columns(model) if mixes else []
+        self._share_columns = share_columns(model) if mixes else []
         self._shares = range(self._own_parameters, self._own_parameters + len(self._share_columns))
         if mixes:
             from compartc.codegen.symbolic.sides import with_sides
@@ -197,16 +190,14 @@ class _RowReader:
     def _parameters(self, rows: Vector, p: Vector) -> Vector:
         """Return the parameters as they are in each row, then the shares and the held delayed values."""
         model = self._model
-        positions = np.array(model.recorded_positions, dtype=int)
-        recorded = rows[len(model.labels) :]
-        is_parameter = positions < model.p_size
-        p[positions[is_parameter]] = recorded[is_parameter]
+        apply_recorded_parameters(model, rows, p)
         if not self._holds_delays and not self._shares:
             return p
         held = np.zeros((self._compiled.solver.model.p_size, p.shape[1]))
         held[: self._own_parameters] = p[: self._own_parameters]
         held[self._shares] = rows[self._share_columns]
         if self._holds_delays:
+            positions, recorded = np.array(model.recorded_positions), rows[len(model.labels) :]
             is_delayed = (positions >= model.lag_slot) & (positions < model.lag_slot + model.delays.total)
             held[self._shares.stop + positions[is_delayed] - model.lag_slot] = recorded[is_delayed]
         return held

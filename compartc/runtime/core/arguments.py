@@ -3,6 +3,7 @@
 import difflib
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -34,6 +35,8 @@ def _known_values(
         if type(value) is float:
             given[name] = np.float64(value)  # Python's own would raise on overflow
             continue
+        if np.asarray(value).dtype == object and None in np.ravel(value).tolist():
+            raise TypeError(f"{name} is given None: give a number, or leave it out to keep its default")
         value = np.array(value, dtype=float)
         shape = shapes[name]
         if value.shape not in ((), shape):
@@ -47,6 +50,18 @@ def _known_values(
     if len(members) > 1:
         raise ValueError(f"the arrays differ in their number of members: {sorted(members)}")
     return given, members.pop() if members else None
+
+
+def warn_outside_ranges(given: Mapping[str, Any], ranges: Mapping[str, tuple[float, float]]) -> None:
+    """Warn of each given parameter that has a value outside the range that the spec declares."""
+    for name, value in given.items():
+        low, high = ranges.get(name, (-np.inf, np.inf))
+        is_outside = (value < low) | (value > high)
+        if is_outside.any():
+            message = (
+                f"{name} is given {np.extract(is_outside, value)[0]:g}, outside its range [{low:g}, {high:g}]"
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=4)  # past `parameters` and its decorator
 
 
 def _given(given: Mapping[str, Any], name: str, default: Any) -> Any:

@@ -1,19 +1,18 @@
 """The Python interface to the solvers, and the bodies of a module's `simulate` and `ensemble`."""
 
 import abc
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Bytes, Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import FAILED, NO_MEMBER, WARNED
-from compartc.runtime.core.states import MemberStates
-from compartc.runtime.jit.primitives import DEFAULT_THREADS, IS_COMPILED
+from compartc.runtime.core.states import SAVED_ARRIVAL, SAVED_TIME, MemberStates
+from compartc.runtime.jit.primitives import IS_COMPILED
 
 # Members differ in cost, so each thread gets several parts of a batch.
 _PARTS_PER_THREAD = 8
@@ -78,6 +77,14 @@ class Solver(abc.ABC):
     def new_states(self, p: Doubles, y0: Doubles) -> MemberStates:
         """Return members that can be advanced again and again. Each has a row of `p` and of `y0`."""
         return MemberStates.resumable(self.model, self.carry_size(), p, y0)
+
+    def skip_to(self, states: MemberStates, t: float) -> None:
+        """Move members that have paused at the start to a later time, as they are. No event may exist."""
+        states.records[:, [SAVED_TIME, SAVED_ARRIVAL]] = t
+
+    def options_from(self, t: float, options: Any) -> Any:
+        """Return the options for a run that goes on from the time `t`."""
+        return options
 
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
@@ -196,7 +203,7 @@ class Solver(abc.ABC):
             raise examples[FAILED][1][0]
         return rows[0], [warning for _, reasons in examples.values() for warning in reasons]
 
-    def checked_times(self, given: Any) -> Doubles:
+    def checked_times(self, given: ArrayLike) -> Doubles:
         """Return the output times as an array. In a discrete model they are snapped to its steps."""
         times, start = np.array(given, dtype=float), self.model.start
         if times.ndim != 1 or not times.size or not np.isfinite(times).all():
@@ -217,38 +224,3 @@ def checked_vector(values: Any, size: int, fault: str) -> Doubles:
     if np.shape(values) != (size,):
         raise ValueError(fault)
     return np.array(values, dtype=float)
-
-
-def simulate_member(
-    solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, *options: Any
-) -> Doubles:
-    """Do the work of a module's `simulate`, and return an array of shape (times, states)."""
-    model = solver.model
-    p = checked_vector(p, model.p_size, "p must come from parameters()")
-    y0 = initial_state(p) if y0 is None else y0
-    y0 = checked_vector(y0, model.public_size, "y0 needs one value for each of STATES")
-    rows, reasons = solver.solve(solver.checked_times(times), p, y0, *options)
-    for reason in reasons:
-        warnings.warn(str(reason), RuntimeWarning, stacklevel=3)
-    return np.ascontiguousarray(rows[:, : model.public_size])
-
-
-def simulate_ensemble(
-    solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, threads: Any, *options: Any
-) -> Doubles:
-    """Do the work of a module's `ensemble`, and return an array of shape (members, times, states)."""
-    model = solver.model
-    times = solver.checked_times(times)
-    p = np.array(p, dtype=float, order="C")
-    if p.ndim != 2 or p.shape[1] != model.p_size:
-        raise ValueError("each row of p_rows must come from parameters()")
-    y0 = initial_state(p) if y0 is None else np.array(y0, dtype=float, order="C")
-    if y0.shape != (len(p), model.public_size):
-        raise ValueError("y0_rows needs a row for each member, with one value for each of STATES")
-    rows = np.empty((len(p), len(times), solver.columns))
-    solved = solver.advance_in_parts(MemberStates(p, y0), rows, times, options, threads or DEFAULT_THREADS)
-    for outcome, (member, errors) in solved.examples.items():
-        count = solved.members_with(outcome)
-        who = f"{count} members, such as member {member}" if count > 1 else f"member {member}"
-        warnings.warn(f"in {who}: {errors[0]}", RuntimeWarning, stacklevel=3)
-    return rows[:, :, : model.public_size]

@@ -103,6 +103,12 @@ class MemberStates:
         stages = self.records[:, SAVED_STAGE]
         stages[stages == PAUSED] = ALTERED
 
+    def mark_moves_fired(self, model: Model, members: NDArray[np.bool_]) -> None:
+        """Note for these members that any `when` that moves people, and whose condition holds, has fired."""
+        is_move = [changes_counts and not is_timed for is_timed, _, changes_counts in model.event_kinds]
+        events = np.flatnonzero(np.repeat(is_move, np.diff([0, *model.events.ends])))
+        self.records[np.ix_(members, carry_slot_of(model) - model.events.total + events)] = 1.0
+
     def mark_lost(self, members: NDArray[np.bool_]) -> None:
         """Note that these members have failed. Later advances skip them."""
         self.records[members, SAVED_STAGE] = LOST

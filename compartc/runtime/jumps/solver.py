@@ -47,6 +47,13 @@ class StochasticSolver(Solver):
         """Do as `Solver` does, but raise SimulationError unless `y0` holds counts."""
         return super().new_states(p, as_counts(self.model, y0))
 
+    def options_from(self, t: float, options: Any) -> Any:
+        """Return the options with the time mixed into the seed, so that pieces of a run are independent."""
+        seed, *others = options
+        return np.append(
+            np.random.SeedSequence(seed).generate_state(4), np.array([t]).view(np.uint32)
+        ), *others
+
     def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
         """Advance a batch. The options are the seed, rtol or None, dt or None, and perhaps `halt`.
 

@@ -15,7 +15,7 @@ from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.primitives import IS_COMPILED, kernel_pointer
 from compartc.runtime.ode.continuous import solve_members
 from compartc.runtime.ode.discrete import iterate_members, new_time_grid
-from compartc.runtime.ode.members import carry_size_without_history
+from compartc.runtime.ode.members import carry_size_without_history, compile_record_methods, set_step_count
 from compartc.runtime.ode.messages import errors_of
 from compartc.runtime.ode.negativity import new_sign_watch
 from compartc.runtime.ode.sampling import new_event_locator
@@ -36,18 +36,15 @@ _LONGEST_TAPE_ALONE = 400
 
 # A function that gives a new run what one feature of its model needs, as `add_delays` does.
 Extension = Callable[[Model, OdeRun], None]
-# `members.compile_record_methods`, or None for a solver whose members are never resumed.
-RecordMethods = Callable[[], dict[str, Any]] | None
 
 
 class DeterministicSolver(Solver):
     """What the solvers of differential and of difference equations share."""
 
-    def __init__(self, model: Model, *extensions: Extension, record_methods: RecordMethods = None) -> None:
+    def __init__(self, model: Model, *extensions: Extension) -> None:
         """Take the optional parts as arguments, so that a standalone module holds only those that it uses."""
         super().__init__(model)
         self._extensions = extensions
-        self._record_methods = record_methods
 
     def carry_size(self) -> int:
         return carry_size_without_history(self.model)
@@ -69,8 +66,7 @@ class DeterministicSolver(Solver):
             run.env = np.pad(run.env, (0, run.history_capacity))
             run.history_capacity = 2 * run.history_capacity
         else:
-            assert run.pending_request == RECORD_METHODS and self._record_methods
-            fields = self._record_methods()
+            fields = compile_record_methods()
             for each in workspace:
                 set_fields(each, fields)
 
@@ -103,12 +99,10 @@ class DeterministicSolver(Solver):
 class ContinuousSolver(DeterministicSolver):
     """The solver of differential equations. It sets up each method when a run first needs it."""
 
-    def __init__(
-        self, model: Model, *extensions: Extension, record_methods: RecordMethods = None, lanes: int = LANES
-    ) -> None:
+    def __init__(self, model: Model, *extensions: Extension, lanes: int = LANES) -> None:
         if not IS_COMPILED:  # Taylor series exist only as machine code
             model = model._replace(tape=None)
-        super().__init__(model, *extensions, record_methods=record_methods)
+        super().__init__(model, *extensions)
         # Only Taylor series step in lanes.
         self._lanes = lanes if model.tape else 1
 
@@ -180,6 +174,11 @@ class DiscreteSolver(DeterministicSolver):
     def new_lanes(self) -> list[OdeRun]:
         rates = kernel_pointer(self.model.kernels["rates"], self.model.arithmetic)
         return self._allocate(1, rates=rates, stepper=new_time_grid(self.model))
+
+    def skip_to(self, states: MemberStates, t: float) -> None:
+        assert self.model.grid
+        super().skip_to(states, t)
+        set_step_count(self.model, states.records, round((t - self.model.start) / self.model.grid[0]))
 
     def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
         """Advance a batch. The one option, which may be left out, is the most steps."""

@@ -32,7 +32,7 @@ from compartc.runtime.core.run import (
     next_event,
     save_member,
 )
-from compartc.runtime.core.states import ALTERED, LOST, SAVED_ORIGIN, SAVED_STAGE, UNSTARTED
+from compartc.runtime.core.states import ALTERED, LOST, SAVED_ORIGIN, SAVED_STAGE, UNSTARTED, carry_slot_of
 from compartc.runtime.core.vectors import all_finite, copy_values, extremes, start_maxima
 from compartc.runtime.jit.primitives import fused, inner, method_pointer, pointer_to, starting_at
 from compartc.runtime.ode.negativity import as_sign_watch, newly_negative, note_negative
@@ -142,6 +142,11 @@ def outcome_of(run: OdeRun) -> int:
 def carry_size_without_history(model: Model) -> int:
     """Return the length of a member's carry, to which the history of any delays is added as it grows."""
     return _CARRIED_HIGHEST + model.compartments
+
+
+def set_step_count(model: Model, records: Doubles, count: int) -> None:
+    """Set how many steps these members have taken. A difference equation finds its time from that."""
+    records[:, carry_slot_of(model) + _CARRIED_STEPS] = count
 
 
 def compile_record_methods() -> dict[str, Any]:

@@ -136,14 +136,14 @@ def _batched_r0(population: Population, t: Array, p: Array, y0: Array) -> tuple[
     flags = list(warning_flags(population, t, p, y0, y).values())
     held = np.setdiff1d(population.healthy, population.free)
     if len(held):
-        rates = _rates(population.kernels, t, y, p)[held]
+        rates = _rates_of_change(population.kernels, t, y, p)[held]
         fastest = np.abs(nearer.transfers).max(axis=(1, 2))
         flags += list(np.abs(rates) > 1e-12 * fastest * np.abs(y).max(axis=0))
     values = np.where(is_simple & (values > 1e-9), values, np.nan)
     return values, np.array(flags, dtype=bool).reshape(-1, len(t))
 
 
-def _rates(kernels: R0Kernels, t: Array, y: Array, p: Array) -> Array:
+def _rates_of_change(kernels: R0Kernels, t: Array, y: Array, p: Array) -> Array:
     """Return each state's rate of change, of shape (states, members), in a model without strata."""
     rates = np.zeros(y.shape)
     for flow, rate in zip(kernels.network.flows, kernels.flows(t, y, p), strict=True):
@@ -164,7 +164,7 @@ def _linear_disease_free_states(
 
     def rates(values: Array) -> Array:
         y[free] = values
-        return _rates(population.kernels, t, y, p)[free]
+        return _rates_of_change(population.kernels, t, y, p)[free]
 
     def secant_jacobians(values: Array) -> Array:
         base, increment = rates(values), np.maximum(np.abs(values).max(axis=0), 1.0)
