@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from compartc import runtime
 from compartc.codegen import cache
+from compartc.codegen.trimming import ModelFacts, needed_definitions
 
 # Where a module's imports go, and where the copy does.
 IMPORTS, DEFINITIONS = "\0imports\n", "\0definitions\n"
@@ -29,17 +30,10 @@ _BLANK_HASH = 'TOOLS_HASH = ""'
 _OF_HELPERS = ("core.operations", "core.arrays", "core.arguments", "jumps.intervals", "jumps.counting")
 
 
-class _Definition(NamedTuple):
-    """The source of one top-level statement, and the names that it reads."""
-
-    text: str
-    reads: frozenset[str]
-
-
 class _File(NamedTuple):
-    """A parsed file of the runtime. Each definition is listed under the names that it binds."""
+    """A parsed file of the runtime. The text of each definition is listed under the names that it binds."""
 
-    definitions: dict[tuple[str, ...], _Definition]
+    definitions: dict[tuple[str, ...], str]
     # The files of the runtime that it uses; and for each name that it imports, from where.
     uses: list[str]
     imports: dict[str, str]
@@ -85,20 +79,14 @@ class Linker:
             DEFINITIONS, "", 1
         )
 
-    def copied(self, source: str) -> str:
+    def copied(self, source: str, facts: ModelFacts) -> str:
         """Return the source with a copy of each definition that it needs, directly or through others."""
         used = self._needed_names()
         files = _in_order(sorted(set(used.values())), self._numba)
-        known = {names: x for file in files for names, x in _parsed(file).definitions.items()}
-        wanted = set(used)
-        while True:
-            read = set().union(*(x.reads for names, x in known.items() if wanted.intersection(names)))
-            if read <= wanted:
-                break
-            wanted |= read
-        texts = (x.text for names, x in known.items() if wanted.intersection(names))
+        known = {names: text for file in files for names, text in _parsed(file).definitions.items()}
+        texts, wanted = needed_definitions(known, used, source.replace("\0", "# "), facts)
         imports = {x: home for x, home in _imports_of(files).items() if x in wanted}
-        copy = "# From compartc's runtime\n\n\n" + _join_definitions(texts)
+        copy = _join_definitions(texts)
         return source.replace(IMPORTS, _import_lines(self._own_imports(source) | imports), 1).replace(
             DEFINITIONS, copy, 1
         )
@@ -110,7 +98,7 @@ def joined_for_numba() -> tuple[str, list[str]]:
     The source ends with a hash of all files that it uses, so it changes with any of them.
     """
     files = [x for x in _in_order(_all_files(), True) if set(_in_order([x], True)) & set(_TWINS.values())]
-    texts = [x.text for file in files for x in _parsed(file).definitions.values()]
+    texts = [text for file in files for text in _parsed(file).definitions.values()]
     others = f"# {cache.digest(*map(_text, _in_order(files, True)))}\n"
     return _import_lines(_imports_of(files)) + _join_definitions(texts) + others, [*files, *_TWINS]
 
@@ -191,8 +179,7 @@ def _parsed(file: str) -> _File:
         targets = getattr(node, "targets", None) or ([node.target] if isinstance(node, ast.AnnAssign) else [])
         names = tuple([x.id for target in targets for x in _names(target)] or [getattr(node, "name", "")])
         if names != ("__all__",):
-            reads = frozenset(x.id for x in _names(node) if isinstance(x.ctx, ast.Load))
-            parsed.definitions[names] = _Definition(source, reads)
+            parsed.definitions[names] = source
     return parsed
 
 

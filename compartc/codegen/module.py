@@ -1,6 +1,7 @@
 """Renders a checked model as the source of a module: stages 2 to 5 of those in `program.py`."""
 
 import functools
+import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from compartc.codegen.symbolic.cells import Extent
 from compartc.codegen.symbolic.network import ReactionNetwork, count
 from compartc.codegen.symbolic.system import SymbolicSystem
 from compartc.codegen.tape import tape_of
+from compartc.codegen.trimming import ModelFacts
 from compartc.diagnostics import CompartcError, Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -29,6 +31,7 @@ from compartc.model.held_delays import with_remembered_delays
 from compartc.model.infection.population import find_infection
 from compartc.model.tolerances import cancelling_states, regrowing_groups
 from compartc.resources import TEMPLATES
+from compartc.runtime.ode.state import LARGEST_FACTORED
 from compartc.timegrid import as_ratio
 from compartc.version import VERSION
 
@@ -85,6 +88,7 @@ def generate(
         "version": VERSION,
         "runtime": linker,
         "linked": {"imports": IMPORTS, "definitions": DEFINITIONS},
+        "line_of": lambda heading: f"\1{heading}\1",
         "rtol": DEFAULT_RTOL,
         "leap_rtol": DEFAULT_LEAP_RTOL,
         "numba": numba,
@@ -129,11 +133,32 @@ def generate(
         "delay": [length.span for _, length in system.lags],
     }
     if standalone:
-        return GeneratedSource(linker.copied(source), spans)
+        facts = ModelFacts(
+            is_discrete=graph.clock.discrete,
+            is_sparse=system.size > LARGEST_FACTORED,
+            has_tape=variables["tape"] is not None,
+            has_events=bool(events),
+            has_guards=bool(guards),
+            has_thresholds=bool(system.thresholds),
+            has_delays=bool(system.lags),
+        )
+        return GeneratedSource(_with_line_numbers(linker.copied(source, facts)), spans)
     if numba:
         joined = joined_runtime()
         return GeneratedSource(linker.imported(source, joined.name, joined.files), spans)
     return GeneratedSource(linker.imported(source, "", []), spans)
+
+
+def _with_line_numbers(source: str) -> str:
+    """Return the source with the number of each section's first line in the table at its head.
+
+    Until now, the first words of the section's heading stand there, between two control characters.
+    """
+
+    def number(match: re.Match[str]) -> str:
+        return str(source.count("\n", 0, source.index(f"\n# {match[1]}")) + 2).rjust(5)
+
+    return re.sub("\1(.*?)\1", number, source)
 
 
 def _carriers(graph: Graph) -> list[str]:

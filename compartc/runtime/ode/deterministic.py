@@ -49,6 +49,9 @@ class DeterministicSolver(Solver):
     def carry_size(self) -> int:
         return carry_size_without_history(self.model)
 
+    def compile_methods(self) -> None:
+        compile_record_methods()
+
     def handle_status(self, workspace: list[OdeRun], run: OdeRun) -> tuple[int, list[SimulationError]]:
         """Give a run what it needs in order to go on, or return the outcome of one that has ended."""
         if run.pending_request:
@@ -126,6 +129,7 @@ class ContinuousSolver(DeterministicSolver):
         return runs
 
     def compile_methods(self) -> None:
+        super().compile_methods()
         runs = self.new_lanes()
         for method in range(1, len(METHODS)):
             set_up_method(self.model, runs, method)
