@@ -30,8 +30,8 @@ def run_at(text, t, y, method=None):
     model = solver.model._replace(tape=program.compiled("numba").solver.model.tape)
     run = type(solver)(model, lanes=1).new_lanes()[0]
     compiled_steps.prepare_steps(model, [run])
-    run.taylor.fill_constants = callable_at(run.taylor.fill_constants)
-    run.taylor.fill_series = callable_at(run.taylor.fill_series)
+    for kernel in ("fill_constants", "fill_series", "fill_ends", "fill_samples"):
+        setattr(run.taylor, kernel, callable_at(getattr(run.taylor, kernel)))
     if method:
         compiled_steps.set_up_method(model, [run], method)
     run.y[:], run.env[: model.p_size], run.atol[:] = y, module.parameters(), 1e6
@@ -198,3 +198,13 @@ def test_a_standalone_module_holds_only_the_workspaces_that_it_uses(extra, backe
     names = "ScipyStepper DormandPrince Rodas TaylorLanes TimeGrid EventLocator DelayHistory SlidingMode"
     assert {name for name in names.split() if f"class {name}:" in source} == set(expected.split())
     assert ("def first_crossing" in source) == ("<" in extra) and "def locate_peaks" not in source
+
+
+def test_waves_at_any_angle():
+    """The series have their own sine and cosine, and leave the largest angles to the C library."""
+    text = "time 0 to 2 step 2\ncompartments X, Y\nparam a = 0\ndX/dt = cos(a + t)\ndY/dt = sin(a + t)"
+    a = np.concatenate([np.arange(-20, 21) * np.pi / 4, np.geomspace(1e-3, 1e7, 40), [1e6 - 1, -3e6]])
+    runs = compartc.loads(text).ensemble({"a": a}, backend="numba", rtol=1e-11)
+    rounding = 1e-12 + 1e-15 * np.abs(a)  # of the angle itself
+    assert (np.abs(runs["X"][:, -1] - np.sin(a + 2) + np.sin(a)) < rounding).all()
+    assert (np.abs(runs["Y"][:, -1] + np.cos(a + 2) - np.cos(a)) < rounding).all()

@@ -3,8 +3,8 @@
 Griewank and Walther (2008), "Evaluating Derivatives", section 13.2, lists the recurrences.
 A model's tape goes straight to LLVM, which takes a small part of the time that Numba would.
 
-Node n holds its k-th coefficient as a pack, at n * SERIES + k * LANES. The states are the first nodes, and
-time is the next. Each instruction begins with its kind and the node that it writes:
+`series_builder` says how the nodes lie in memory. Each instruction begins with its kind and the node that it
+writes:
 
 | Kind | Then | Writes |
 |---|---|---|
@@ -14,10 +14,9 @@ time is the next. Each instruction begins with its kind and the node that it wri
 | pow, or a C function of one argument, such as exp | u, f'(u), and a constant for pow | f(u) |
 """
 
-import contextlib
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import binding, ir
@@ -25,13 +24,22 @@ from llvmlite import binding, ir
 from compartc.runtime.core.memory import LANES, Doubles, aligned_zeros
 from compartc.runtime.core.model import Model, Tape
 from compartc.runtime.jit.numba_primitives import cached_object_code, target_machine
+from compartc.runtime.ode.series_builder import (
+    DOUBLE,
+    INT32,
+    INT64,
+    LARGEST_ANGLE,
+    LAST_ARGUMENT,
+    LAST_RESULT,
+    SERIES,
+    SeriesBuilder,
+)
+from compartc.runtime.ode.series_sums import emit_sums
 
-HIGHEST_ORDER = 24
-# After its coefficients, a node has room for two at the end of the step, and for a function's last result.
-AHEAD, _ARGUMENT, _RESULT, SERIES = ((HIGHEST_ORDER + k) * LANES for k in (1, 3, 4, 5))
-_INT64, _DOUBLE, _INT32 = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
 # So many sums over earlier coefficients share a loop, and fill the registers.
 _SUMS_IN_A_LOOP = 4
+# The newest coefficients of at most so many states stay in registers from one order to the next.
+_MOST_HELD = 8
 # An instruction of any other kind calls the function of that name in the C library.
 _ARITHMETIC_KINDS = ("sum", "rate", "product", "quotient", "choice")
 
@@ -41,9 +49,10 @@ _EMITTING = threading.Lock()
 
 
 def series_kernels(model: Model, lanes: int) -> dict[str, int]:
-    """Return the addresses of the kernels `fill_constants` and `fill_series`.
+    """Return the addresses of the kernels `fill_constants` and `fill_series`, and those of `emit_sums`.
 
-    Each is given the order, and the series as `env`. It fills the series at `y`, which may lie `AHEAD`.
+    Each of the two is given the order, and the series as `env`. It fills the series at `y`, which may lie
+    `AHEAD`.
     """
     tape, size = model.tape, len(model.labels)
     assert tape
@@ -52,6 +61,7 @@ def series_kernels(model: Model, lanes: int) -> dict[str, int]:
         module = ir.Module()
         _Emitter(module, "fill_constants", tape, size, lanes).values(tape.constants).finish()
         _Emitter(module, "fill_series", tape, size, lanes).values(tape.code).higher_orders().finish()
+        emit_sums(module, size, lanes)
         return target_machine().emit_object(binding.parse_assembly(str(module)))
 
     with _EMITTING:
@@ -64,7 +74,8 @@ def series_kernels(model: Model, lanes: int) -> dict[str, int]:
             engine.add_object_file(binding.ObjectFileRef.from_data(code))
             engine.finalize_object()
             _ENGINES[key] = engine
-        return {name: _ENGINES[key].get_function_address(name) for name in ("fill_constants", "fill_series")}
+        names = "fill_constants", "fill_series", "fill_ends", "fill_samples"
+        return {name: _ENGINES[key].get_function_address(name) for name in names}
 
 
 def blank_series(tape: Tape, size: int) -> Doubles:
@@ -72,39 +83,34 @@ def blank_series(tape: Tape, size: int) -> Doubles:
     series = aligned_zeros(tape.nodes * SERIES)
     nodes = series.reshape(tape.nodes, -1, LANES)
     nodes[size, 1] = 1.0  # the slope of time
-    nodes[:, _ARGUMENT // LANES] = math.nan  # no function has a result as yet
+    nodes[:, LAST_ARGUMENT // LANES] = math.nan  # no function has a result as yet
     for node, value in tape.numbers:
         nodes[node, 0] = value
     return series
 
 
-class _Emitter:
-    """The builder of one LLVM function. Every rounding is explicit, so all widths give the same digits."""
+class _Emitter(SeriesBuilder):
+    """The builder of a kernel that fills in coefficients."""
 
     def __init__(self, module: Any, name: str, tape: Tape, size: int, lanes: int) -> None:
-        function = ir.Function(
-            module, ir.FunctionType(_DOUBLE, [_INT64, _DOUBLE, *[_DOUBLE.as_pointer()] * 3]), name
-        )
-        self._order, _, self._y, self._env, _ = function.args
-        self._build = ir.IRBuilder(function.append_basic_block())
+        super().__init__(module, name, lanes)
         self._tape = tape
-        self._pack = ir.VectorType(_DOUBLE, lanes)
-        self._zero = ir.Constant(self._pack, None)
+        self._size = size
         self._numbers = dict(tape.numbers)
         self._degrees = _degrees(tape, size)
         # The coefficients of the order in hand, and where they lie.
         self._known: dict[int, Any] = {}
         self._row = self._y
-
-    def finish(self) -> None:
-        self._build.ret(_DOUBLE(0.0))
+        # The sine and the cosine of each node that is the argument of either.
+        self._waves: dict[int, dict[str, Any]] = {}
+        # The reciprocal of each divisor's value, since a product takes a quarter of the time of a quotient.
+        self._reciprocals: dict[int, Any] = {}
 
     def values(self, instructions: Sequence[Sequence[Any]]) -> "_Emitter":
         """Emit the coefficients of order 0, which are the nodes' values. Return self."""
         build = self._build
         for kind, node, *operands in instructions:
-            arguments = operands[:1] if kind not in _ARITHMETIC_KINDS else operands
-            values = [self._coefficient(x) for x in arguments]
+            values = [self._coefficient(x) for x in operands] if kind in _ARITHMETIC_KINDS else []
             if kind in ("sum", "rate"):
                 value = self._weighted(operands)
             elif kind == "product":
@@ -114,20 +120,24 @@ class _Emitter:
             elif kind == "choice":
                 value = self._where(*values)
             else:
-                value = self._function(kind, node, values[0], operands[2])
+                value = self._function(kind, node, operands[0], operands[2])
             self._write(kind, node, value)
         return self
 
     def higher_orders(self) -> "_Emitter":
         """Emit the loop over the orders k from 1 up, with the recurrence of each node. Return self."""
         build = self._build
-        with self._loop(self._order) as (k, _):
+        for kind, _, *operands in self._tape.code:
+            if kind == "quotient":
+                self._reciprocals[operands[1]] = build.fdiv(self._pack(1.0), self._value(operands[1]))
+        held = range(self._size if self._size <= _MOST_HELD else 0)
+        first = [self._pack(1.0), *(self._load(self._y, state, LANES) for state in held)]
+        with self._loop(self._order, first) as (k, carried):
             self._row = self._row_of(k)
-            self._known = {}
-            power = build.sitofp(k, _DOUBLE)
-            share, next_share = (
-                self._broadcast(build.fdiv(_DOUBLE(1.0), x)) for x in (power, build.fadd(power, _DOUBLE(1.0)))
-            )
+            self._known = dict(zip(held, carried[1:], strict=True))
+            next_power = build.sitofp(build.add(k, INT64(1)), DOUBLE)
+            share, next_share = carried[0], self._broadcast(build.fdiv(DOUBLE(1.0), next_power))
+            carried[0] = next_share
             long = [x for x in self._tape.code if self._has_long_sum(*x)]
             earlier: dict[int, Any] = {}
             for first in range(0, len(long), _SUMS_IN_A_LOOP):
@@ -137,7 +147,11 @@ class _Emitter:
                     value = self._of_function(operands[0], operands[1], earlier.get(node), k, share)
                 else:
                     value = self._of_arithmetic(kind, node, operands, earlier.get(node, self._zero))
-                self._write(kind, node, build.fmul(value, next_share) if kind == "rate" else value)
+                if kind == "rate":
+                    value = build.fmul(value, next_share)
+                    if node in held:
+                        carried[1 + node] = value
+                self._write(kind, node, value)
         return self
 
     def _of_arithmetic(self, kind: str, node: int, operands: list[int], earlier: Any) -> Any:
@@ -154,7 +168,7 @@ class _Emitter:
         rest = self._build.fsub(
             self._coefficient(a), self._fma(self._value(node), self._coefficient(b), earlier)
         )
-        return self._where(rest, self._build.fdiv(rest, self._value(b)), self._zero)
+        return self._where(rest, self._build.fmul(rest, self._reciprocals[b]), self._zero)
 
     def _of_function(self, u: int, slope: int, earlier: Any, k: Any, share: Any) -> Any:
         """Return the k-th coefficient of f(u), from f' = slope * u'. `share` is 1 / k."""
@@ -174,12 +188,12 @@ class _Emitter:
 
         It goes from the middle outwards, so that only its last terms wait for the newest coefficients.
         """
-        build, half = self._build, self._build.lshr(k, _INT64(1))
+        build, half = self._build, self._build.lshr(k, INT64(1))
         pairs = [(node, b) if kind == "quotient" else (a, b) for kind, node, a, b, *_ in instructions]
 
         def terms(j: Any, totals: Sequence[Any]) -> list[Any]:
             """Return the totals with the j-th term of each sum added."""
-            low, high, weight = self._row_of(j), self._row_of(build.sub(k, j)), build.sitofp(j, _DOUBLE)
+            low, high, weight = self._row_of(j), self._row_of(build.sub(k, j)), build.sitofp(j, DOUBLE)
             sums = []
             for (kind, *_), (a, b), total in zip(instructions, pairs, totals, strict=True):
                 term = self._load(low, a)
@@ -195,44 +209,30 @@ class _Emitter:
             totals[:] = [*terms(j, totals[:count]), *terms(build.sub(k, j), totals[count:])]
         return {x[1]: build.fadd(totals[n], totals[count + n]) for n, x in enumerate(instructions)}
 
-    def _function(self, kind: str, node: int, u: Any, exponent: int) -> Any:
-        """Return f(u), calling the C library only in the lanes where u has changed.
+    def _function(self, kind: str, node: int, argument: int, exponent: int) -> Any:
+        """Return f(u), calling the C library only in the lanes that need it.
 
         A step begins where the last one looked ahead, so the last result often serves again.
         """
-        build, varies = self._build, self._degrees[node] and (kind != "pow" or exponent in self._numbers)
-        is_old = build.fcmp_ordered("==", u, self._load(self._env, node, _ARGUMENT))
+        build, u = self._build, self._coefficient(argument)
+        if kind in ("sin", "cos"):
+            if argument not in self._waves:
+                self._waves[argument] = self._sine_and_cosine(u)
+            self._store(self._waves[argument][kind], self._env, node, LAST_RESULT)
+            is_missing = build.fcmp_ordered(">", build.fmul(u, u), self._pack(LARGEST_ANGLE**2))
+        else:
+            varies = self._degrees[node] and (kind != "pow" or exponent in self._numbers)
+            is_missing = build.fcmp_unordered("!=", u, self._load(self._env, node, LAST_ARGUMENT))
+            self._store(u if varies else self._pack(math.nan), self._env, node, LAST_ARGUMENT)
         arguments = [u, self._value(exponent)] if kind == "pow" else [u]
-        for lane in map(_INT32, range(self._pack.count)):
-            with build.if_then(build.not_(build.extract_element(is_old, lane))):
-                value = self._call(kind, _DOUBLE, [build.extract_element(x, lane) for x in arguments])
-                build.store(value, build.gep(self._env, [_INT64(node * SERIES + _RESULT + lane.constant)]))
-        self._store(u if varies else self._pack(math.nan), self._env, node, _ARGUMENT)
-        return self._load(self._env, node, _RESULT)
-
-    @contextlib.contextmanager
-    def _loop(self, end: Any, carried: Sequence[Any] = ()) -> Iterator[tuple[Any, list[Any]]]:
-        """Emit a loop over range(1, end), and yield its counter and a list of the carried values.
-
-        The body replaces the values in the list. After the loop, it holds the last ones.
-        """
-        build = self._build
-        before, test, body, after = build.block, *(build.append_basic_block() for _ in range(3))
-        build.branch(test)
-        build.position_at_end(test)
-        count, *held = phis = [build.phi(x.type) for x in (end, *carried)]
-        build.cbranch(build.icmp_signed("<", count, end), body, after)
-        build.position_at_end(body)
-        values = list(held)
-        yield count, values
-        for phi, first, then in zip(
-            phis, [_INT64(1), *carried], [build.add(count, _INT64(1)), *values], strict=True
-        ):
-            phi.add_incoming(first, before)
-            phi.add_incoming(then, build.block)
-        build.branch(test)
-        build.position_at_end(after)
-        values[:] = held
+        mask = ir.IntType(self._pack.count)
+        with build.if_then(build.icmp_unsigned("!=", build.bitcast(is_missing, mask), mask(0))):
+            for lane in map(INT32, range(self._pack.count)):
+                with build.if_then(build.extract_element(is_missing, lane)):
+                    value = self._call(kind, DOUBLE, [build.extract_element(x, lane) for x in arguments])
+                    place = node * SERIES + LAST_RESULT + lane.constant
+                    build.store(value, build.gep(self._env, [INT64(place)]))
+        return self._load(self._env, node, LAST_RESULT)
 
     def _weighted(self, pairs: list[int]) -> Any:
         """Return the sum of constant * node over the pairs. The newest come last, so others need not wait."""
@@ -264,37 +264,6 @@ class _Emitter:
         else:
             self._store(value, self._row, node, 0)
             self._known[node] = value
-
-    def _row_of(self, k: Any) -> Any:
-        return self._build.gep(self._y, [self._build.mul(k, _INT64(LANES))])
-
-    def _place(self, row: Any, node: int, offset: int) -> Any:
-        return self._build.bitcast(
-            self._build.gep(row, [_INT64(node * SERIES + offset)]), self._pack.as_pointer()
-        )
-
-    def _load(self, row: Any, node: int, offset: int = 0) -> Any:
-        return self._build.load(self._place(row, node, offset), align=8)
-
-    def _store(self, value: Any, row: Any, node: int, offset: int) -> None:
-        self._build.store(value, self._place(row, node, offset), align=8)
-
-    def _broadcast(self, value: Any) -> Any:
-        first = self._build.insert_element(self._zero, value, _INT32(0))
-        return self._build.shuffle_vector(first, first, ir.VectorType(_INT32, self._pack.count)(None))
-
-    def _where(self, condition: Any, then: Any, otherwise: Any) -> Any:
-        return self._build.select(self._build.fcmp_unordered("!=", condition, self._zero), then, otherwise)
-
-    def _fma(self, *values: Any) -> Any:
-        return self._call(f"llvm.fmuladd.v{self._pack.count}f64", self._pack, values)
-
-    def _call(self, name: str, kind: Any, values: Sequence[Any]) -> Any:
-        module = self._build.module
-        known = module.globals.get(name) or ir.Function(
-            module, ir.FunctionType(kind, [kind] * len(values)), name
-        )
-        return self._build.call(known, values)
 
 
 def _degrees(tape: Tape, size: int) -> list[int]:

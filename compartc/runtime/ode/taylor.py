@@ -3,8 +3,8 @@
 The method is that of Jorba and Zou (2005), "A software package for the numerical integration of ODEs by means
 of high-order Taylor methods", Exp. Math. 14, 99-117; with a test of the defect at the end of each step.
 
-`series_kernels` says how the series are laid out, and fills them. A run stays in its lane, where all is done
-in packs, until a step needs a closer look: for a stop, a switch, a peak or a negative state.
+`series_kernels` fills the series, and `series_sums` sums them. A run stays in its lane, where all is done in
+packs, until a step needs a closer look: for a stop, a switch, a peak or a negative state.
 """
 
 import math
@@ -32,15 +32,17 @@ from compartc.runtime.jit.primitives import (
     store_pack,
 )
 from compartc.runtime.ode.negativity import as_sign_watch
-from compartc.runtime.ode.series_kernels import AHEAD, HIGHEST_ORDER, SERIES, blank_series, series_kernels
+from compartc.runtime.ode.series_builder import AHEAD, HIGHEST_ORDER, SERIES
+from compartc.runtime.ode.series_kernels import blank_series, series_kernels
+from compartc.runtime.ode.series_sums import END_SLOPE, SAMPLES
 from compartc.runtime.ode.state import AUTO, OdeRun
 from compartc.runtime.ode.step_control import LEAST_ATOL, TIGHTENING, initial_step_size
 
 # Offsets in `TaylorLanes.packs`. The first three hold norms of coefficients. _STEP_LIMIT keeps a step from
-# growing too fast, and _VALUES is scratch space.
+# growing too fast, and _OFFSETS holds the times of samples, since the start of the step.
 _LAST, _NEXT_TO_LAST, _MIDDLE, _STEEPNESS, _STEP, _DEFECT, _LOWEST = range(0, 7 * LANES, LANES)
 _TIME, _REACHED, _STOP, _LONGEST, _STEP_LIMIT, _BASE_ATOL, _VERDICT = range(7 * LANES, 14 * LANES, LANES)
-_VALUES, _PACKS_SIZE = 14 * LANES, 17 * LANES
+_OFFSETS, _PACKS_SIZE = 14 * LANES, 15 * LANES
 # The verdicts on a step. The last is accepted too, but ends at a stop or below 0.
 _ACCEPTED, _REJECTED, _SEEMS_STIFF, _NEEDS_CHECKS = 0.0, 1.0, 2.0, 3.0
 
@@ -51,6 +53,8 @@ class TaylorLanes:
     # The kernels of `series_kernels`, and whether a lane has new values for the first of them.
     fill_constants: Kernel
     fill_series: Kernel
+    fill_ends: Kernel
+    fill_samples: Kernel
     are_constants_stale: int
     # Pairs of a node and the position in `env` of its value; and the arguments of `exp` and `tanh`.
     loads: Ints
@@ -64,6 +68,8 @@ class TaylorLanes:
     depths: Doubles
     # The numbers of each lane's present step.
     packs: Doubles
+    # What `fill_samples` writes, for one lane.
+    samples: Doubles
 
 
 as_taylor_lanes = handle_caster(TaylorLanes)
@@ -84,6 +90,7 @@ def new_taylor_lanes(model: Model, lanes: int) -> Any:
         atol=aligned_zeros(size * LANES),
         depths=aligned_zeros(size * LANES),
         packs=aligned_zeros(_PACKS_SIZE),
+        samples=aligned_zeros(size * SAMPLES),
     )
 
 
@@ -230,25 +237,14 @@ def _evaluate_step_end(leader: OdeRun, rtol: float, order: int) -> None:
     """
     taylor = as_taylor_lanes(leader.taylor)
     series, ahead, h = taylor.series, starting_at(taylor.series, AHEAD), load_pack(taylor.packs, _STEP)
-    spare = HIGHEST_ORDER * LANES
-    for i in range(0, leader.size, 2):  # two at once, since each waits for its own sums
-        a, b = i * SERIES, min(i + 1, leader.size - 1) * SERIES
-        y_a, y_b = load_pack(series, a + order * LANES), load_pack(series, b + order * LANES)
-        slope_a = slope_b = pack_of(0.0)
-        for k in range((order - 1) * LANES, -1, -LANES):
-            y_a, slope_a = y_a * h + load_pack(series, a + k), slope_a * h + y_a
-            y_b, slope_b = y_b * h + load_pack(series, b + k), slope_b * h + y_b
-        store_pack(ahead, a, y_a)
-        store_pack(ahead, b, y_b)
-        store_pack(series, a + spare, slope_a)
-        store_pack(series, b + spare, slope_b)
+    taylor.fill_ends(order, 0.0, series, starting_at(taylor.packs, _STEP), series)
     store_pack(ahead, leader.size * SERIES, load_pack(taylor.packs, _REACHED))
     taylor.fill_series(1, 0.0, ahead, series, taylor.packs)
     defect = lowest = pack_of(0.0)
     for i in range(leader.size):
         y = load_pack(ahead, i * SERIES)
         sizes = pack_abs(load_pack(series, i * SERIES)) + pack_abs(y)
-        miss = load_pack(series, i * SERIES + spare) - load_pack(ahead, i * SERIES + LANES)
+        miss = load_pack(series, i * SERIES + END_SLOPE) - load_pack(ahead, i * SERIES + LANES)
         defect = defect + pack_abs(miss) / (load_pack(taylor.atol, i * LANES) + pack_of(rtol) * sizes)
         lowest = pack_min(lowest, y) if i < leader.compartments else lowest
     store_pack(taylor.packs, _DEFECT, defect * h)
@@ -314,27 +310,15 @@ def _leave_lane(run: OdeRun, h: float, verdict: float) -> None:
 
 @fused
 def series_at(run: OdeRun, times: Doubles, count: int, out: Doubles, stride: int) -> None:
-    """Do the work of `states_at` by Horner's rule, three states at once. Here a pack holds times."""
+    """Do the work of `states_at`."""
     taylor = as_taylor_lanes(run.taylor)
-    series, packs, last, top = (
-        starting_at(taylor.series, run.lane),
-        taylor.packs,
-        run.size - 1,
-        run.order * LANES,
-    )
-    for first in range(0, count, LANES):
-        filled = min(count - first, LANES)
-        x = load_some(times, first, filled) - pack_of(run.t)
-        for a in range(0, run.size, 3):
-            b, c = min(a + 1, last), min(a + 2, last)
-            y_a = y_b = y_c = pack_of(0.0)
-            for k in range(top, -1, -LANES):
-                y_a = y_a * x + pack_of(series[a * SERIES + k])
-                y_b = y_b * x + pack_of(series[b * SERIES + k])
-                y_c = y_c * x + pack_of(series[c * SERIES + k])
-            store_pack(packs, _VALUES, y_a)
-            store_pack(packs, _VALUES + LANES, y_b)
-            store_pack(packs, _VALUES + 2 * LANES, y_c)
-            for j in range(filled):
-                row, values = starting_at(out, (first + j) * stride), starting_at(packs, _VALUES + j)
-                row[a], row[b], row[c] = values[0], values[LANES], values[2 * LANES]
+    series, offsets = starting_at(taylor.series, run.lane), starting_at(taylor.packs, _OFFSETS)
+    size, samples = run.size, taylor.samples
+    for first in range(0, count, SAMPLES):
+        filled = min(count - first, SAMPLES)
+        store_pack(offsets, 0, load_some(times, first, filled) - pack_of(run.t))
+        taylor.fill_samples(run.order, 0.0, series, offsets, samples)
+        for j in range(filled):
+            row = starting_at(out, (first + j) * stride)
+            for i in range(size):
+                row[i] = samples[i * SAMPLES + j]
