@@ -1,6 +1,7 @@
 """Runs a program's generated modules: reads their outputs, and turns failures into diagnostics."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -90,6 +91,8 @@ class Runner:
         self._variants: dict[str, Runner] = {}
         self._defaults: tuple[Vector, Vector] | None = None
         self._choice = BackendChoice(program)
+        # A loop of single runs repeats its options, and checking them takes a tenth of a quick run.
+        self._last_checked = functools.lru_cache(maxsize=1, typed=True)(self._settings_and_grid)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self.program,)
@@ -252,11 +255,22 @@ class Runner:
         p, y0 = self.start(self.program.compiled("numpy").module, values, members)
         return {name: part_of(self.outline, name, y0 if name in self._compartments else p) for name in names}
 
+    def _settings_and_grid(self, *fields: Any) -> tuple[tuple[Any, ...], Vector | None]:
+        """Check the fields of `RunOptions`. Return the solver's settings; and the times, unless given."""
+        options = RunOptions(*fields)
+        settings = solver_settings(self.outline, options)
+        if options.times is not None:
+            return settings, None
+        return settings, output_times(self.outline, options.until, options.step)
+
     def _solve(self, backend: str, values: Values, options: RunOptions, *budget: int) -> Trajectory:
         """Make one run on this back end. `budget`, if given, is the most steps that NumPy may take."""
-        settings = solver_settings(self.outline, options)
+        try:
+            settings, grid = self._last_checked(*options)
+        except TypeError:  # an option has no hash, as a list of times
+            settings, grid = self._settings_and_grid(*options)
         compiled = self.program.compiled(backend)
-        times = self.times(compiled.solver, options)
+        times = self.times(compiled.solver, options) if grid is None else grid.copy()
         p, y0 = self.start(compiled.module, values)
         try:
             if backend == "numpy":
@@ -287,13 +301,15 @@ class Runner:
         warnings: list[Diagnostic],
     ) -> Trajectory:
         """Return a run's trajectory, with its outputs. `warnings` gains those about the outputs."""
-        columns, caveats = self.outputs(model, times, rows, p, y0)
-        warnings += caveats
-        for name, column in zip(self.outline.outputs, columns, strict=True):
-            finite = np.isfinite(column)
-            if np.count_nonzero(finite) < column.size:  # quicker than `all`
-                row, k = divmod(finite.argmin(), column[0].size)
-                warnings.append(not_finite(self.outline.strata(name)[k], column[row].flat[k], times[row]))
+        columns: list[Vector] = []
+        if self.outline.outputs:
+            columns, caveats = self.outputs(model, times, rows, p, y0)
+            warnings += caveats
+            for name, column in zip(self.outline.outputs, columns, strict=True):
+                finite = np.isfinite(column)
+                if np.count_nonzero(finite) < column.size:  # quicker than `all`
+                    row, k = divmod(finite.argmin(), column[0].size)
+                    warnings.append(not_finite(self.outline.strata(name)[k], column[row].flat[k], times[row]))
         return Trajectory(
             self.outline, options.scenario, options.seed, values, times, p, rows, columns, warnings
         )

@@ -68,7 +68,7 @@ def series_kernels(model: Model, lanes: int) -> dict[str, int]:
         key = tape, lanes
         if key not in _ENGINES:
             code = cached_object_code(
-                model.kernels["refresh"], f"series in {lanes} lanes", (tape, size), emitted
+                model.kernels["refresh"], f"series and sums in {lanes} lanes", (tape, size), emitted
             )
             engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine())
             engine.add_object_file(binding.ObjectFileRef.from_data(code))
@@ -131,8 +131,8 @@ class _Emitter(SeriesBuilder):
             if kind == "quotient":
                 self._reciprocals[operands[1]] = build.fdiv(self._pack(1.0), self._value(operands[1]))
         held = range(self._size if self._size <= _MOST_HELD else 0)
-        first = [self._pack(1.0), *(self._load(self._y, state, LANES) for state in held)]
-        with self._loop(self._order, first) as (k, carried):
+        start = [self._pack(1.0), *(self._load(self._y, state, LANES) for state in held)]
+        with self._loop(self._order, start) as (k, carried):
             self._row = self._row_of(k)
             self._known = dict(zip(held, carried[1:], strict=True))
             next_power = build.sitofp(build.add(k, INT64(1)), DOUBLE)
@@ -144,7 +144,7 @@ class _Emitter(SeriesBuilder):
                 earlier |= self._earlier_terms(long[first : first + _SUMS_IN_A_LOOP], k)
             for kind, node, *operands in self._tape.code:
                 if kind not in _ARITHMETIC_KINDS:
-                    value = self._of_function(operands[0], operands[1], earlier.get(node), k, share)
+                    value = self._of_function(operands[0], operands[1], earlier.get(node), share)
                 else:
                     value = self._of_arithmetic(kind, node, operands, earlier.get(node, self._zero))
                 if kind == "rate":
@@ -170,7 +170,7 @@ class _Emitter(SeriesBuilder):
         )
         return self._where(rest, self._build.fmul(rest, self._reciprocals[b]), self._zero)
 
-    def _of_function(self, u: int, slope: int, earlier: Any, k: Any, share: Any) -> Any:
+    def _of_function(self, u: int, slope: int, earlier: Any, share: Any) -> Any:
         """Return the k-th coefficient of f(u), from f' = slope * u'. `share` is 1 / k."""
         if earlier is None:  # u is a straight line
             term = self._build.fmul(self._load(self._y, u, LANES), self._load(self._row, slope, -LANES))
