@@ -67,6 +67,8 @@ def _described(value: Any) -> Any:
         return {"code": (names, value.co_code, value.co_exceptiontable, _described(value.co_consts))}
     if isinstance(value, ModuleType):
         return {"module": value.__name__}
+    if isinstance(value, type) and issubclass(value, np.generic):
+        return {"type": value.__name__}
     if extending.is_jitted(value):
         return {"function": name_by_content(value)}
     if hasattr(value, "recipe"):

@@ -7,7 +7,7 @@ every model. With NUMBA_DISABLE_JIT=1 the same code runs as plain Python, on obj
 import functools
 import operator
 from collections.abc import Callable
-from types import FunctionType
+from types import CodeType, FunctionType
 from typing import Any
 
 import numba
@@ -49,6 +49,44 @@ _WITHOUT_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapp
 _SHORT_KERNEL = 4_000
 
 
+def _extremum(comparison: str) -> Any:
+    """Return an intrinsic that does what `min` does with numbers if the comparison is <, and `max` if >."""
+
+    def typed(typing: Any, *kinds: Any) -> Any:
+        kinds = tuple(map(types.unliteral, kinds))
+        result = typing.unify_types(*kinds)
+
+        def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            compare = builder.icmp_signed if getattr(result, "signed", False) else builder.icmp_unsigned
+            if isinstance(result, types.Float):
+                compare = builder.fcmp_ordered
+            best, *others = (
+                context.cast(builder, builder.extract_value(arguments[0], k), kind, result)
+                for k, kind in enumerate(kinds)
+            )
+            for value in others:
+                best = builder.select(compare(comparison, value, best), value, best)
+            return best
+
+        return result(types.StarArgTuple.from_types(kinds)), emit
+
+    intrinsic = extending.intrinsic(typed)
+    intrinsic.recipe = TOOLS_HASH
+    return intrinsic
+
+
+_quick_min, _quick_max, _quick_int = _extremum("<"), _extremum(">"), np.int64
+
+
+def _with_quick_builtins(code: CodeType) -> CodeType:
+    """Return the code of a function of the runtime, calling stand-ins for `min`, `max` and `int`.
+
+    For the built-ins, Numba compiles a function of its own for each combination of types.
+    """
+    stand_ins = {"min": _quick_min, "max": _quick_max, "int": _quick_int}
+    return code.replace(co_names=tuple(f"_quick_{x}" if x in stand_ins else x for x in code.co_names))
+
+
 def _jitted(function: Any, pipeline: type, arithmetic: str = "exact", **options: Any) -> Any:
     """Return `numba.njit` of a copy of the function. `arithmetic` is a key of `_ARITHMETIC`."""
     options["fastmath"] = _ARITHMETIC[arithmetic]
@@ -57,7 +95,8 @@ def _jitted(function: Any, pipeline: type, arithmetic: str = "exact", **options:
         options |= {"pipeline_class": pipeline, "_nrt": False}
     else:
         options = {name: x for name, x in options.items() if name in _PUBLIC_OPTIONS}
-    copy = FunctionType(function.__code__, function.__globals__, argdefs=function.__defaults__)
+    code = function.__code__ if pipeline is KernelCompiler else _with_quick_builtins(function.__code__)
+    copy = FunctionType(code, function.__globals__, argdefs=function.__defaults__)
     dispatcher = numba.njit(error_model="numpy", **options)(copy)
     dispatcher.recipe = TOOLS_HASH, pipeline.__name__, arithmetic
     return dispatcher
@@ -181,6 +220,9 @@ def _struct_type(kind: type) -> Any:
     class Struct(types.Record):
         dtype = np.dtype("V8")  # NumPy has no pointers, and only Python code would ask
         mangling_args = label, ()
+
+        def __repr__(self) -> str:  # Numba asks at each pass of its compiler
+            return label
 
     extending.register_model(Struct)(extending.models.RecordModel)
     struct = Struct(members, 8 * len(members), aligned=True)

@@ -14,6 +14,8 @@ CAN_TUNE = has_hooks(
     "core.base.BaseContext.subtarget",
     "core.codegen.CPUCodegen.magic_tuple",
     "core.codegen.JITCodeLibrary._finalize_final_module",
+    "core.codegen.JITCodeLibrary._get_module_for_linking",
+    "core.codegen.JITCodeLibrary.add_linking_library",
     "core.codegen.JITCodeLibrary._optimize_final_module",
     "core.codegen.JITCodeLibrary._optimize_functions",
     "core.compiler.Compiler.define_pipelines",
@@ -53,7 +55,27 @@ def without_literals(dispatcher: Any) -> Any:
 
 
 class _UnemittedLibrary(numba_hook("core.codegen.JITCodeLibrary") or object):  # type: ignore[misc]
-    """A library that emits no machine code. Numba would emit it again within each caller."""
+    """A library that is neither linked, optimised nor emitted. Numba would do it all again in each caller."""
+
+    def __init__(self, codegen: Any) -> None:
+        super().__init__(codegen, "inner")
+        self.callees: list[Any] = []
+
+    def add_linking_library(self, library: Any) -> None:
+        self.callees.append(library)
+
+    def own_module(self) -> Any:
+        return super()._get_module_for_linking()
+
+    def _get_module_for_linking(self) -> Any:
+        """Return the function with all that it calls. The linker drops what nothing has called so far."""
+        module = self.own_module().clone()
+        for library in reversed(_callees_first(self, {})):
+            if library is not self:
+                module.link_in(
+                    getattr(library, "own_module", library._get_module_for_linking)(), preserve=True
+                )
+        return module
 
     def _optimize_functions(self, module: Any) -> None:
         pass
@@ -63,6 +85,15 @@ class _UnemittedLibrary(numba_hook("core.codegen.JITCodeLibrary") or object):  #
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+
+
+def _callees_first(library: Any, found: dict[Any, None]) -> dict[Any, None]:
+    """Add to `found` all that a library calls, each after its own callees, and then the library."""
+    if library not in found:
+        for callee in getattr(library, "callees", ()):
+            _callees_first(callee, found)
+        found[library] = None
+    return found
 
 
 def _context_with_attribute(context: Any, attribute: str, **changes: Any) -> Any:
@@ -109,7 +140,7 @@ class InnerCompiler(SizeCompiler):
 
     def define_pipelines(self) -> Any:
         state = self.state
-        state.library = _UnemittedLibrary(state.targetctx.codegen(), "inner")
+        state.library = _UnemittedLibrary(state.targetctx.codegen())
         # Numba knows a function by its entry from Python, which has to be some built-in of its own.
         state.targetctx = state.targetctx.subtarget(get_executable=lambda *_: [].copy)
         return super().define_pipelines()
