@@ -1,5 +1,6 @@
 """Numba's compiler, tuned for the runtime: it takes less time, and its kernels are called sooner."""
 
+import copy
 import functools
 from typing import Any
 
@@ -42,7 +43,10 @@ _IDLE_PASSES = {
     "RewriteSemanticConstants",
     "DeadBranchPrune",
     "NoPythonSupportedFeatureValidation",
+    "IRLegalization",
 }
+# Without these too, a variable has one type throughout its function. Models' kernels are not held to that.
+_RETYPING_PASSES = {"ReconstructSSA", "PreLowerStripPhis", "InlineOverloads"}
 
 
 def without_literals(dispatcher: Any) -> Any:
@@ -112,12 +116,31 @@ def _add_attribute(module: Any, attribute: str) -> Any:
     return module
 
 
+@functools.cache
+def _remembering(context: Any) -> Any:
+    """Return a copy of a typing context that works out an operation on numbers once, and not at each use."""
+    remembered = functools.cache(lambda function, kinds: context.resolve_function_type(function, kinds, {}))
+
+    def resolve(function: Any, kinds: Any, named: Any) -> Any:
+        is_plain = all(isinstance(x, types.Number | types.Boolean | types.CPointer) for x in kinds)
+        if is_plain and not named:
+            return remembered(function, tuple(kinds))
+        return context.resolve_function_type(function, kinds, named)
+
+    changed = copy.copy(context)
+    changed.resolve_function_type = resolve
+    return changed
+
+
 class LeanCompiler(numba_hook("core.compiler.Compiler") or object):  # type: ignore[misc]
     """A compiler without the idle passes."""
 
+    skipped = _IDLE_PASSES | _RETYPING_PASSES
+
     def define_pipelines(self) -> Any:
+        self.state.typingctx = _remembering(self.state.typingctx)
         (pipeline,) = super().define_pipelines()
-        pipeline.passes = [x for x in pipeline.passes if x[0].__name__ not in _IDLE_PASSES]
+        pipeline.passes = [x for x in pipeline.passes if x[0].__name__ not in self.skipped]
         pipeline.finalize()
         return [pipeline]
 
@@ -154,6 +177,8 @@ class LoopCompiler(InnerCompiler):
 
 class KernelCompiler(LeanCompiler):
     """A compiler for kernels. Their vectors never overlap, which lets their loops be vectorised."""
+
+    skipped = _IDLE_PASSES
 
     def define_pipelines(self) -> Any:
         context = _context_with_attribute(self.state.targetctx, _without_gathers(self.state.targetctx))

@@ -4,17 +4,19 @@ A run takes Taylor steps if it can. Otherwise it switches between Dormand-Prince
 controlled as in Hairer, Nørsett and Wanner (1993), section II.4.
 """
 
+from typing import Any
+
 import numpy as np
 
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.vectors import copy_values
-from compartc.runtime.jit.primitives import fused, inner, kernel_pointer, starting_at
+from compartc.runtime.jit.primitives import fused, inner, kernel_pointer, method_pointer, starting_at
 from compartc.runtime.ode.dormand_prince import new_dormand_prince
 from compartc.runtime.ode.rodas import new_rodas
 from compartc.runtime.ode.stages import as_stepper, dense_output_at, stage
-from compartc.runtime.ode.state import AUTO, EXPLICIT, STIFF, OdeRun
+from compartc.runtime.ode.state import AUTO, EXPLICIT, STIFF, OdeRun, as_ode_run
 from compartc.runtime.ode.step_control import initial_step_size
 from compartc.runtime.ode.taylor import (
     enter_lane,
@@ -48,6 +50,8 @@ def set_up_method(model: Model, runs: list[OdeRun], method: int) -> None:
     rates = kernel_pointer(model.kernels["rates"], model.arithmetic)
     for run in runs:
         run.steppers = steppers
+        run.adaptive_step = method_pointer(adaptive_step)
+        run.dense_output = kernel_pointer(dense_output)
         if not run.sliding:  # one that slides has the mixed kernel
             run.rates = rates
 
@@ -66,6 +70,12 @@ def take_step(run: OdeRun) -> bool:
     if not run.stepper:
         run.pending_request = run.active_method
         return False
+    return run.adaptive_step(run.handle) > 0.0
+
+
+def adaptive_step(handle: Any) -> float:
+    """Attempt steps by the run's stepper until one passes. Return 1, or 0 if the step size underflows."""
+    run = as_ode_run(handle)
     stepper = as_stepper(run.stepper)
     slope = stage(stepper, 0)
     if run.is_fresh:
@@ -80,7 +90,7 @@ def take_step(run: OdeRun) -> bool:
     stepper.fastest_rate = 0.0
     while True:
         if h < max(0.125 * slack(run.t), 1e-300):
-            return False
+            return 0.0
         run.t_new = run.stop if run.t + 1.01 * h >= run.stop else run.t + h
         error = stepper.attempt(run.handle)
         factor = 0.9 * (error + 1e-30) ** stepper.error_exponent if error < np.inf else 0.0
@@ -102,7 +112,13 @@ def take_step(run: OdeRun) -> bool:
             run.n_suited += 1
             if run.n_suited > 6:
                 run.n_unsuited = 0
-    return True
+    return 1.0
+
+
+def dense_output(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
+    """Do `dense_output_at` as a kernel, so that runs by Taylor series need not compile it."""
+    dense_output_at(as_ode_run(handle), t, out)
+    return 0.0
 
 
 @inner
@@ -112,7 +128,7 @@ def states_at(run: OdeRun, times: Doubles, count: int, out: Doubles, stride: int
         series_at(run, times, count, out, stride)
     else:
         for k in range(count):
-            dense_output_at(run, times[k], starting_at(out, k * stride))
+            run.dense_output(run.handle, times[k], run.y, run.env, starting_at(out, k * stride))
 
 
 @fused

@@ -117,6 +117,9 @@ class OdeRun(Run):
     note_delayed_jump: Method
     locate_peaks: Method
     reached: float
+    # What they call in `compiled_steps`, once a method other than Taylor series is set up.
+    adaptive_step: Method
+    dense_output: Kernel
     # What the main loops call in `delays`. The history lies in `env`, beyond `env_size`.
     begin_history: Method
     mark_stop: Method
