@@ -8,8 +8,8 @@ import threading
 
 def main() -> None:
     """Run the command line, and exit with status 130 if it is interrupted."""
-    # Most of a short command is imports, during which the collector finds nothing to free.
-    gc.set_threshold(500_000, 50, 100)
+    # Most of a short command is imports and compiling, during which the collector finds little to free.
+    gc.set_threshold(1_000_000, 50, 100)
     try:
         from compartc.cli.app import run_app
 

@@ -100,9 +100,9 @@ def _callees_first(library: Any, found: dict[Any, None]) -> dict[Any, None]:
     return found
 
 
-def _context_with_attribute(context: Any, attribute: str, **changes: Any) -> Any:
+def _context_with_attribute(context: Any, attribute: str) -> Any:
     """Return a copy of a target context that gives every function this LLVM attribute."""
-    context = context.subtarget(**changes)
+    context = context.subtarget(get_abi_sizeof=functools.cache(context.get_abi_sizeof))
     finish = context.post_lowering
     context.post_lowering = lambda module, library: finish(_add_attribute(module, attribute), library)
     return context
@@ -118,12 +118,13 @@ def _add_attribute(module: Any, attribute: str) -> Any:
 
 @functools.cache
 def _remembering(context: Any) -> Any:
-    """Return a copy of a typing context that works out an operation on numbers once, and not at each use."""
+    """Return a copy of a typing context that types an operator on numbers once, and not at each use."""
     remembered = functools.cache(lambda function, kinds: context.resolve_function_type(function, kinds, {}))
 
     def resolve(function: Any, kinds: Any, named: Any) -> Any:
-        is_plain = all(isinstance(x, types.Number | types.Boolean | types.CPointer) for x in kinds)
-        if is_plain and not named:
+        # Other functions may be compiled anew for each caller's arithmetic.
+        is_operator = getattr(getattr(function, "typing_key", None), "__module__", "") == "_operator"
+        if is_operator and all(isinstance(x, types.Number | types.Boolean | types.CPointer) for x in kinds):
             return remembered(function, tuple(kinds))
         return context.resolve_function_type(function, kinds, named)
 

@@ -22,7 +22,7 @@ from compartc.runtime.core.vectors import copy_values
 from compartc.runtime.jit.primitives import entry, fused, inner, neighbour, pointer_to, starting_at
 from compartc.runtime.ode.members import finish_member, outcome_of, settle_stop, start_member
 from compartc.runtime.ode.negativity import may_reverse
-from compartc.runtime.ode.sampling import as_event_locator, watch_signs, watch_signs_of_rows
+from compartc.runtime.ode.sampling import as_event_locator, may_be_negative
 from compartc.runtime.ode.scipy_steps import (
     STEP_WINDOW,
     enter_lane,
@@ -32,7 +32,7 @@ from compartc.runtime.ode.scipy_steps import (
     step_in_lanes,
     take_step,
 )
-from compartc.runtime.ode.state import AUTO, EXPLICIT, OdeRun, as_ode_run
+from compartc.runtime.ode.state import AUTO, EXPLICIT, SIGN_METHOD, OdeRun, as_ode_run
 from compartc.runtime.ode.step_control import loosen_atol, reset_atol, tighten_atol
 
 
@@ -131,7 +131,10 @@ def _advance(run: OdeRun) -> bool:
     """Advance a run as far as it can go alone. Return whether it waits for a step in its lane."""
     while run.row < run.row_count and not (run.status or run.pending_request):
         if run.has_step:
-            _accept_step(run)
+            if run.watches_signs or not may_be_negative(run):
+                _accept_step(run)
+            else:
+                run.pending_request = SIGN_METHOD
         elif run.is_at_stop:
             if run.lags and run.guards and run.steps:
                 run.note_delayed_jump(run.handle)
@@ -170,17 +173,15 @@ def _accept_step(run: OdeRun) -> None:
     has_crossed = crossing <= run.t_new
     reached = crossing if has_crossed else run.t_new
     y = run.slope if has_crossed else run.y_new  # `slope` is free to hold the state at the crossing
+    run.reached, run.reached_y, run.first_row = reached, y, run.row
     if run.peaks:
-        run.reached = reached
         run.locate_peaks(run.handle)
-    first_row = run.row
     _write_rows(run, reached)
     if has_crossed:
         run.scratch[0] = crossing
         states_at(run, run.scratch, 1, y, 0)
-    watch_signs(run, reached, y)
-    if run.balance_count:
-        watch_signs_of_rows(run, first_row)
+    if run.watches_signs:
+        run.watch_signs(run.handle)
     run.t = reached
     run.has_step = 0
     run.is_at_stop = has_crossed or reached >= run.stop

@@ -12,13 +12,18 @@ from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import FAILED, NEGATIVE, allocate_runs, kernels_of, set_fields
 from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.core.states import MemberStates
-from compartc.runtime.jit.primitives import IS_COMPILED, kernel_pointer
+from compartc.runtime.jit.primitives import IS_COMPILED, kernel_pointer, method_pointer
 from compartc.runtime.ode.continuous import solve_members
 from compartc.runtime.ode.discrete import iterate_members, new_time_grid
-from compartc.runtime.ode.members import carry_size_without_history, compile_record_methods, set_step_count
+from compartc.runtime.ode.members import (
+    carry_size_without_history,
+    compile_record_methods,
+    fire_events,
+    set_step_count,
+)
 from compartc.runtime.ode.messages import errors_of
 from compartc.runtime.ode.negativity import new_sign_watch
-from compartc.runtime.ode.sampling import new_event_locator
+from compartc.runtime.ode.sampling import new_event_locator, watch_signs
 from compartc.runtime.ode.scipy_steps import (
     MOST_ITERATIONS,
     MOST_STEPS,
@@ -27,7 +32,7 @@ from compartc.runtime.ode.scipy_steps import (
     series_order,
     set_up_method,
 )
-from compartc.runtime.ode.state import AUTO, EXPLICIT, LONGER_HISTORY, RECORD_METHODS, OdeRun
+from compartc.runtime.ode.state import AUTO, EXPLICIT, LONGER_HISTORY, RECORD_METHODS, SIGN_METHOD, OdeRun
 
 # The methods that can be asked for. The position of each is its number.
 METHODS = ("auto", *STEPPERS)
@@ -94,6 +99,8 @@ class DeterministicSolver(Solver):
         for lane, run in enumerate(runs):
             run.lane = lane
             run.signs = new_sign_watch(model)
+            if model.events.total:
+                run.fire_events = method_pointer(fire_events)
             for extension in self._extensions:
                 extension(model, run)
         return runs
@@ -133,10 +140,14 @@ class ContinuousSolver(DeterministicSolver):
         runs = self.new_lanes()
         for method in range(1, len(METHODS)):
             set_up_method(self.model, runs, method)
+        method_pointer(watch_signs)
 
     def _supply(self, workspace: list[OdeRun], run: OdeRun) -> None:
         if run.pending_request in (LONGER_HISTORY, RECORD_METHODS):
             super()._supply(workspace, run)
+        elif run.pending_request == SIGN_METHOD:
+            for each in workspace:
+                each.watch_signs, each.watches_signs = method_pointer(watch_signs), 1
         else:
             set_up_method(self.model, workspace, int(run.pending_request))
 

@@ -101,6 +101,21 @@ def settle_stop(run: OdeRun) -> None:
         run.review_moment = BEFORE_EVENTS
         run.review_thresholds(run.handle)
     begin_stop(run)
+    if run.events:
+        run.fire_events(run.handle)
+    elif not run.status:
+        run.stop = run.refresh(run.phase, run.t, run.y, run.env, run.scratch)
+    if run.sliding and not run.status:
+        run.review_moment = AFTER_EVENTS
+        run.review_thresholds(run.handle)
+    if run.lags and not run.status:
+        run.mark_stop(run.handle)
+    run.has_switched = 0
+
+
+def fire_events(handle: Any) -> float:
+    """Set the switches at a stop, and fire each event that is due."""
+    run = as_ode_run(handle)
     event = next_event(run)
     while event >= 0:
         fire_event(run, event)
@@ -108,12 +123,7 @@ def settle_stop(run: OdeRun) -> None:
         if index >= 0:
             note_negative(run, index, run.t, run.y, event)
         event = next_event(run)
-    if run.sliding and not run.status:
-        run.review_moment = AFTER_EVENTS
-        run.review_thresholds(run.handle)
-    if run.lags and not run.status:
-        run.mark_stop(run.handle)
-    run.has_switched = 0
+    return 0.0
 
 
 @fused

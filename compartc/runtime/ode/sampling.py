@@ -19,7 +19,7 @@ from compartc.runtime.ode.negativity import (
     note_negative,
 )
 from compartc.runtime.ode.scipy_steps import states_at
-from compartc.runtime.ode.state import OdeRun
+from compartc.runtime.ode.state import OdeRun, as_ode_run
 
 # Into how many parts a step is cut. That of a Taylor series is some four times as long as others.
 PARTS, PARTS_OF_SERIES = 4, LANES
@@ -73,26 +73,31 @@ def state_at(run: OdeRun, t: float) -> Doubles:
 
 
 @fused
-def watch_signs(run: OdeRun, end: float, y: Doubles) -> None:
-    """Note the first state or flow to go negative in the last step. `y` is the state at `end`.
+def may_be_negative(run: OdeRun) -> bool:
+    """Return whether `watch_signs` could find anything in the last step. Most runs never need it compiled."""
+    if run.guards or run.lags or run.balance_count or may_reverse(run):
+        return True
+    return newly_negative(run, run.y_new) >= 0
+
+
+def watch_signs(handle: Any) -> float:
+    """Note the first state or flow to go negative in the last step, up to `run.reached`.
 
     The inside of a long step is sampled too, if its flows allow a dip below 0.
     """
+    run = as_ode_run(handle)
     if may_reverse(run) or (run.order and run.balance_count and not as_sign_watch(run.signs).negative):
-        _watch_signs_within(run, end, y)
-        return
-    index = newly_negative(run, y)
-    if index >= 0:
-        _locate_negative(run, index, -1, run.t, end)
-
-
-@inner
-def watch_signs_of_rows(run: OdeRun, first: int) -> None:
-    """Look for a negative state in the rows from `first` on: a dip may be too brief for the samples."""
-    for row in range(first, run.row):
-        index = newly_negative(run, starting_at(run.rows, row * run.columns))
+        _watch_signs_within(run, run.reached, run.reached_y)
+    else:
+        index = newly_negative(run, run.reached_y)
         if index >= 0:
-            _locate_negative(run, index, -1, run.t, run.times[row])
+            _locate_negative(run, index, -1, run.t, run.reached)
+    if run.balance_count:  # a dip may be too brief for the samples, and yet show in a row
+        for row in range(run.first_row, run.row):
+            index = newly_negative(run, starting_at(run.rows, row * run.columns))
+            if index >= 0:
+                _locate_negative(run, index, -1, run.t, run.times[row])
+    return 0.0
 
 
 @inner

@@ -25,7 +25,7 @@ from compartc.runtime.jit.primitives import handle_caster
 # The numbers of the methods. AUTO switches between the other two. `STEPPERS` lists them in this order.
 AUTO, EXPLICIT, STIFF = range(3)
 # What a run requests from Python, if it is not the number of a method to set up.
-LONGER_HISTORY, RECORD_METHODS = -1, -2
+LONGER_HISTORY, RECORD_METHODS, SIGN_METHOD = -1, -2, -3
 # When thresholds are reviewed: as a member starts or is resumed, and before and after the events of a stop.
 ON_STARTING, BEFORE_EVENTS, AFTER_EVENTS = range(3)
 # Beyond this many states, the stiff methods use the sparsity of the Jacobian.
@@ -120,6 +120,13 @@ class OdeRun(Run):
     # What they call in `compiled_steps`, once a method other than Taylor series is set up.
     adaptive_step: Method
     dense_output: Kernel
+    # What they call in `members` if the model has events.
+    fire_events: Method
+    # What they call in `sampling`, once it is set up; the state at `reached`; and the step's first row.
+    watches_signs: int
+    watch_signs: Method
+    reached_y: Doubles
+    first_row: int
     # What the main loops call in `delays`. The history lies in `env`, beyond `env_size`.
     begin_history: Method
     mark_stop: Method
