@@ -26,6 +26,7 @@ from compartc.runtime.jit.pipelines import (
     LeanCompiler,
     LoopCompiler,
     SizeCompiler,
+    hastened,
     without_literals,
 )
 
@@ -136,11 +137,12 @@ def entry(function: Any) -> Any:
     if not IS_COMPILED:
         return np.errstate(all="ignore")(function)
     dispatcher = _jitted(function, SizeCompiler, nogil=True, no_cfunc_wrapper=True)
-    dispatcher.compile = blaming_numba()(dispatcher.compile)
+    dispatcher.compile = hastened(blaming_numba()(dispatcher.compile))
     return keep_machine_code(dispatcher, is_costly=True)
 
 
 @functools.cache
+@hastened
 def _c_function(function: Any, signature: Any, arithmetic: str) -> Any:
     """Compile a kernel or a method. The result has the `address` of a C function, and keeps that alive."""
     with blaming_numba():

@@ -2,6 +2,8 @@
 
 import copy
 import functools
+import gc
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
@@ -47,6 +49,26 @@ _IDLE_PASSES = {
 }
 # Without these too, a variable has one type throughout its function. Models' kernels are not held to that.
 _RETYPING_PASSES = {"ReconstructSSA", "PreLowerStripPhis", "InlineOverloads"}
+
+
+def hastened(compile_: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function that compiles as the given one does, without two costs of Python's own.
+
+    The collector would walk Numba's objects again and again. And CPython allocates its stack in small chunks,
+    which a deep recursion frees and allocates all the time, unless one huge frame has made a large one.
+    """
+
+    def compile_sooner(*arguments: Any) -> Any:
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_(*arguments)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+    compile_sooner.__code__ = compile_sooner.__code__.replace(co_stacksize=70_000)
+    return compile_sooner
 
 
 def without_literals(dispatcher: Any) -> Any:
