@@ -33,7 +33,7 @@ def name_by_content(dispatcher: Any) -> str:
             raise UnknownContentError
         function = dispatcher.py_func
         scope = function.__globals__
-        reads = [(x, scope[x]) for x in _global_names(function.__code__) if x in scope]
+        reads = [(x, scope[x]) for x in _global_names(function.__code__, scope)]
         options = sorted(dispatcher.targetoptions.items())
         content = function.__code__, function.__defaults__, function.__closure__, options, reads
         dispatcher.content_hash = hash_of(getattr(dispatcher, "recipe", ""), _described(content))
@@ -43,12 +43,18 @@ def name_by_content(dispatcher: Any) -> str:
     return dispatcher.content_hash
 
 
-def _global_names(code: CodeType) -> Iterator[str]:
-    """Yield the globals that the code loads. `co_names` would not do, since it has attributes too."""
-    yield from dict.fromkeys(x.argval for x in dis.get_instructions(code) if x.opname == "LOAD_GLOBAL")
+def _global_names(code: CodeType, scope: dict[str, Any]) -> Iterator[str]:
+    """Yield each name of the scope that the code loads, and perhaps some constants that it does not."""
+    names = [x for x in code.co_names if x in scope]
+    # `co_names` has attributes too, and a field may be named like a function. Long kernels have no such
+    # names, which saves disassembling them.
+    if any(callable(scope[x]) and not x.startswith("_") for x in names):
+        loaded = {x.argval for x in dis.get_instructions(code) if x.opname == "LOAD_GLOBAL"}
+        names = [x for x in names if x in loaded]
+    yield from names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _global_names(constant)
+            yield from _global_names(constant, scope)
 
 
 def _described(value: Any) -> Any:
