@@ -88,11 +88,11 @@ def test_a_warmed_module_compiles_nothing_in_a_read_only_copy(tmp_path):
 
 
 def test_a_second_module_compiles_only_its_own_kernels(tmp_path):
-    first = write_module(tmp_path / "first", DECAY.format(2))
+    first = write_module(tmp_path / "first", DECAY.format(2) + "at 20: A = 1")
     run(first, "-c", USE)
-    # This one holds more of the runtime, and its rate has never been compiled.
+    # This one holds less of the runtime, and its rate has never been compiled.
     factor = 1 + int.from_bytes(os.urandom(4)) / 2**32
-    second = write_module(tmp_path / "second", DECAY.format(factor) + "at 20: A = 1")
+    second = write_module(tmp_path / "second", DECAY.format(factor))
     found, compiled = run(second, "-c", USE)
     assert_allclose(json.loads(found), expected(factor), rtol=1e-6)
     assert "rhs" in compiled

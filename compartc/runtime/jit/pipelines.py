@@ -158,14 +158,18 @@ def _remembering(context: Any) -> Any:
 class LeanCompiler(numba_hook("core.compiler.Compiler") or object):  # type: ignore[misc]
     """A compiler without the idle passes."""
 
-    skipped = _IDLE_PASSES | _RETYPING_PASSES
+    # What each attempt skips. If a function cannot be typed in one, Numba goes on to the next.
+    attempts: tuple[set[str], ...] = _IDLE_PASSES | _RETYPING_PASSES, _IDLE_PASSES
 
     def define_pipelines(self) -> Any:
         self.state.typingctx = _remembering(self.state.typingctx)
-        (pipeline,) = super().define_pipelines()
-        pipeline.passes = [x for x in pipeline.passes if x[0].__name__ not in self.skipped]
-        pipeline.finalize()
-        return [pipeline]
+        pipelines = []
+        for skipped in self.attempts:
+            (pipeline,) = super().define_pipelines()
+            pipeline.passes = [x for x in pipeline.passes if x[0].__name__ not in skipped]
+            pipeline.finalize()
+            pipelines.append(pipeline)
+        return pipelines
 
 
 class SizeCompiler(LeanCompiler):
@@ -201,7 +205,7 @@ class LoopCompiler(InnerCompiler):
 class KernelCompiler(LeanCompiler):
     """A compiler for kernels. Their vectors never overlap, which lets their loops be vectorised."""
 
-    skipped = _IDLE_PASSES
+    attempts = (_IDLE_PASSES,)
 
     def define_pipelines(self) -> Any:
         context = _context_with_attribute(self.state.targetctx, _without_gathers(self.state.targetctx))
