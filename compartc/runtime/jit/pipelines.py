@@ -21,6 +21,7 @@ CAN_TUNE = has_hooks(
     "core.codegen.JITCodeLibrary.add_linking_library",
     "core.codegen.JITCodeLibrary._optimize_final_module",
     "core.codegen.JITCodeLibrary._optimize_functions",
+    "core.compiler.Compiler.compile_extra",
     "core.compiler.Compiler.define_pipelines",
     "core.cpu.CPUContext.create_cfunc_wrapper",
     "core.cpu.CPUContext.get_executable",
@@ -170,6 +171,10 @@ class LeanCompiler(numba_hook("core.compiler.Compiler") or object):  # type: ign
             pipeline.finalize()
             pipelines.append(pipeline)
         return pipelines
+
+    def compile_extra(self, function: Any) -> Any:
+        """Compile the function, and forget the error of an attempt that a later one has made good."""
+        return super().compile_extra(function)._replace(typing_error=None)
 
 
 class SizeCompiler(LeanCompiler):
