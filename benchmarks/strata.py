@@ -15,6 +15,8 @@ from benchmarks.measure import cores, installed, print_table, python, seconds
 TIMES = np.linspace(0, 200, 101)
 AGES = np.arange(1, 17)
 CONTACTS = np.exp(-np.abs(AGES[:, None] - AGES) / 3) * (1 + AGES / 16)
+# We take the first of these at which we err no more than any peer does at 1e-6.
+_RTOLS = (1e-6, 9e-7, 8e-7, 7e-7, 6e-7, 5e-7, 3e-7, 1e-7)
 SPEC = """
 time 0 to 200 step 2
 index age = 1..16
@@ -79,13 +81,20 @@ def _first_result(text: str, backend: str) -> float:
 
 def _row(patches: int, peers: list[str]) -> list[str]:
     text, y0 = SPEC.format(patches=patches), np.multiply.outer([0.999, 0, 0.001, 0], np.ones((16, patches)))
+    model, exact = compartc.loads(text), _scipy(y0, "DOP853", 1e-12, 1e-14)
     jobs = {
-        "compartc": functools.partial(compartc.loads(text).simulate, rtol=5e-7, atol=5e-10, backend="numba"),
         **({"diffrax": _diffrax(y0)} if "diffrax" in peers else {}),
         "SciPy": functools.partial(_scipy, y0, "RK45", 1e-6, 1e-9),
     }
-    times, exact, run = seconds(jobs), _scipy(y0, "DOP853", 1e-12, 1e-14), jobs["compartc"]()
-    states = np.stack([run[name] for name in "SEIR"], axis=1), *(jobs[peer]() for peer in peers)
+    least_error = min(np.abs(job() - exact).max() for job in jobs.values())
+    for rtol in _RTOLS:
+        jobs["compartc"] = functools.partial(model.simulate, rtol=rtol, atol=rtol / 1000, backend="numba")
+        run = jobs["compartc"]()
+        ours = np.stack([run[name] for name in "SEIR"], axis=1)
+        if np.abs(ours - exact).max() <= least_error:
+            break
+    times = seconds(jobs)
+    states = ours, *(jobs[peer]() for peer in peers)
     return [
         f"{y0.size:,}",
         f"{1e3 * times['compartc']:.3g}",

@@ -354,7 +354,9 @@ class RoutineWriter:
         outer = {v: loops[v] for v in loops if v in own}
         element = self._element(slot, indices)
         if not summed:
-            return strata.nested(names, loops, [*body, f"{element} = {text}"])
+            return self._nested_with_loads_outside(
+                loops, self.definitions[symbol].value, [*body, f"{element} = {text}"]
+            )
         if list(loops)[-1] in own and math.prod(cells.shape_of(self.context.graph, summed)) > _MOST_UNROLLED:
             return strata.nested(names, outer, [f"{element} = 0.0"]) + strata.nested(
                 names, loops, [*body, f"{element} += {text}"]
@@ -369,6 +371,18 @@ class RoutineWriter:
         if own:
             lines.append(f"{element} = {name}")
         return strata.nested(names, outer, lines)
+
+    def _nested_with_loads_outside(self, loops: Loops, value: Expr, body: list[str]) -> list[str]:
+        """Return `body` within the loops, with those loads for `value` before the last that it does not move.
+
+        The compiler cannot tell that a store to `env` leaves them alone, and so would not vectorise the loop.
+        """
+        *outer, last = loops
+        steady = [x for x in value.free_symbols if cells.variables(x) and last not in cells.variables(x)]
+        loads = {f"{self.names[x]} = {self._source(x, loops)}" for x in steady}
+        inner = strata.nested(self.names, {last: loops[last]}, [line for line in body if line not in loads])
+        before = [line for line in body if line in loads]
+        return strata.nested(self.names, {v: loops[v] for v in outer}, before + inner)
 
     def _define_as_array(
         self, symbol: Symbol, definition: Definition, slot: Slot, loops: Loops, body: list[str]

@@ -187,7 +187,7 @@ def test_a_negative_row_is_never_passed_in_silence(backend, text):
     ("extra", "backend", "expected"),
     [
         ("", "numpy", "ScipyStepper EventLocator"),
-        ("", "numba", "DormandPrince Rodas TaylorLanes EventLocator"),
+        ("", "numba", "Tsitouras Rodas TaylorLanes EventLocator"),
         ("time 0 to 9 discrete", "numba", "TimeGrid"),
         ("-> X : delay(X, 1)", "numpy", "ScipyStepper EventLocator DelayHistory"),
         ("-> X : X < 0.5", "numpy", "ScipyStepper EventLocator SlidingMode"),
@@ -195,7 +195,7 @@ def test_a_negative_row_is_never_passed_in_silence(backend, text):
 )
 def test_a_standalone_module_holds_only_the_workspaces_that_it_uses(extra, backend, expected):
     source = compartc.loads(f"compartments X = 1\nX -> @ 0.1\n{extra}").compile(backend=backend)
-    names = "ScipyStepper DormandPrince Rodas TaylorLanes TimeGrid EventLocator DelayHistory SlidingMode"
+    names = "ScipyStepper Tsitouras Rodas TaylorLanes TimeGrid EventLocator DelayHistory SlidingMode"
     assert {name for name in names.split() if f"class {name}:" in source} == set(expected.split())
     assert ("def first_crossing" in source) == ("<" in extra) and "def locate_peaks" not in source
 

@@ -1,6 +1,6 @@
 """Steps by the runtime's own methods, for compiled code: the twin of `scipy_steps`.
 
-A run takes Taylor steps if it can. Otherwise it switches between Dormand-Prince and Rodas5P. The step size is
+A run takes Taylor steps if it can. Otherwise it switches between Tsit5 and Rodas5P. The step size is
 controlled as in Hairer, Nørsett and Wanner (1993), section II.4.
 """
 
@@ -13,7 +13,6 @@ from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.vectors import copy_values
 from compartc.runtime.jit.primitives import fused, inner, kernel_pointer, method_pointer, starting_at
-from compartc.runtime.ode.dormand_prince import new_dormand_prince
 from compartc.runtime.ode.rodas import new_rodas
 from compartc.runtime.ode.stages import as_stepper, dense_output_at, stage
 from compartc.runtime.ode.state import AUTO, EXPLICIT, STIFF, OdeRun, as_ode_run
@@ -26,11 +25,12 @@ from compartc.runtime.ode.taylor import (
     stays_in_lane,
     step_in_lanes,
 )
+from compartc.runtime.ode.tsitouras import new_tsitouras
 
 __all__ = ["enter_lane", "series_order", "stays_in_lane", "step_in_lanes"]
 
 # Each method by name, with the function that returns its `Stepper` for a model. They are numbered from 1.
-STEPPERS = {"explicit": new_dormand_prince, "stiff": new_rodas}
+STEPPERS = {"explicit": new_tsitouras, "stiff": new_rodas}
 # Progress is measured every STEP_WINDOW steps. The limits are for differential and difference equations.
 STEP_WINDOW, MOST_STEPS, MOST_ITERATIONS = 20_000, 20_000_000, 200_000_000
 

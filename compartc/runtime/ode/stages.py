@@ -83,8 +83,19 @@ def combine_stages(stepper: Stepper, base: Doubles, count: int, out: Doubles, si
     """
     stages, weights, stride, packed = stepper.stages, stepper.weights, stepper.stride, size - size % LANES
     for i in range(0, packed, LANES):
-        total = pack_of(0.0)
-        for j in range(count):
+        # Each stage has a line of its own, so that the processor sees it read in order and fetches ahead.
+        total = pack_of(weights[0]) * load_pack(stages, i) if count else pack_of(0.0)
+        if count > 1:
+            total = total + pack_of(weights[1]) * load_pack(stages, stride + i)
+        if count > 2:
+            total = total + pack_of(weights[2]) * load_pack(stages, 2 * stride + i)
+        if count > 3:
+            total = total + pack_of(weights[3]) * load_pack(stages, 3 * stride + i)
+        if count > 4:
+            total = total + pack_of(weights[4]) * load_pack(stages, 4 * stride + i)
+        if count > 5:
+            total = total + pack_of(weights[5]) * load_pack(stages, 5 * stride + i)
+        for j in range(6, count):
             total = total + pack_of(weights[j]) * load_pack(stages, j * stride + i)
         store_pack(out, i, load_pack(base, i) + total)
     for i in range(packed, size):

@@ -5,7 +5,7 @@ The run only points to it, so a standalone module holds no trace of what its mod
 
 | Field | Struct | File | Belongs to |
 |---|---|---|---|
-| `steppers` | `Stepper`, with `DormandPrince` or `Rodas` | `stages`, `dormand_prince`, `rodas` | All lanes |
+| `steppers` | `Stepper`, with `Tsitouras` or `Rodas` | `stages`, `tsitouras`, `rodas` | All lanes |
 | `stepper`, in plain Python | `ScipyStepper` | `scipy_steps` | The run |
 | `taylor` | `TaylorLanes` | `taylor` | All lanes |
 | `stepper`, in discrete time | `TimeGrid` | `discrete` | The run |
