@@ -121,7 +121,7 @@ def dense_output(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) 
     return 0.0
 
 
-@inner
+@fused
 def states_at(run: OdeRun, times: Doubles, count: int, out: Doubles, stride: int) -> None:
     """Write the dense output at `count` times within the last step to `out`, `stride` entries apart."""
     if run.order:

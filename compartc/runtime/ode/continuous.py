@@ -35,6 +35,9 @@ from compartc.runtime.ode.scipy_steps import (
 from compartc.runtime.ode.state import AUTO, EXPLICIT, SIGN_METHOD, OdeRun, as_ode_run
 from compartc.runtime.ode.step_control import loosen_atol, reset_atol, tighten_atol
 
+# A Taylor step seldom holds more rows than this.
+_ROWS_COUNTED = 8
+
 
 @entry
 def solve_members(
@@ -197,6 +200,10 @@ def _write_rows(run: OdeRun, reached: float) -> None:
     """Write the rows before the time `reached`, from the dense output of the last step."""
     first = last = run.row
     before = reached - slack(reached)
+    # Among lanes, the processor cannot predict where a search ends. So the first rows are counted instead.
+    if run.order and first + _ROWS_COUNTED <= run.row_count:
+        for k in range(_ROWS_COUNTED):
+            last += run.times[first + k] < before
     while last < run.row_count and run.times[last] < before:
         last += 1
     if last > first:

@@ -35,7 +35,7 @@ class SeriesBuilder:
     def __init__(self, module: Any, name: str, width: int) -> None:
         kind = ir.FunctionType(DOUBLE, [INT64, DOUBLE, *[DOUBLE.as_pointer()] * 3])
         function = ir.Function(module, kind, name)
-        self._order, _, self._y, self._env, self._out = function.args
+        self._integer, self._number, self._y, self._env, self._out = function.args
         self._build = ir.IRBuilder(function.append_basic_block())
         self._pack = ir.VectorType(DOUBLE, width)
         self._zero = ir.Constant(self._pack, None)
@@ -44,8 +44,8 @@ class SeriesBuilder:
         self._build.ret(DOUBLE(0.0))
 
     @contextlib.contextmanager
-    def _loop(self, end: Any, carried: Sequence[Any] = ()) -> Iterator[tuple[Any, list[Any]]]:
-        """Emit a loop over range(1, end), and yield its counter and a list of the carried values.
+    def _loop(self, end: Any, carried: Sequence[Any] = (), begin: int = 1) -> Iterator[tuple[Any, list[Any]]]:
+        """Emit a loop over range(begin, end), and yield its counter and a list of the carried values.
 
         The body replaces the values in the list. After the loop, it holds the last ones.
         """
@@ -59,7 +59,7 @@ class SeriesBuilder:
         values = list(held)
         yield count, values
         for phi, first, then in zip(
-            phis, [INT64(1), *carried], [build.add(count, INT64(1)), *values], strict=True
+            phis, [INT64(begin), *carried], [build.add(count, INT64(1)), *values], strict=True
         ):
             phi.add_incoming(first, before)
             phi.add_incoming(then, build.block)
@@ -94,7 +94,7 @@ class SeriesBuilder:
     def _call(self, name: str, kind: Any, values: Sequence[Any]) -> Any:
         module = self._build.module
         known = module.globals.get(name) or ir.Function(
-            module, ir.FunctionType(kind, [kind] * len(values)), name
+            module, ir.FunctionType(kind, [x.type for x in values]), name
         )
         return self._build.call(known, values)
 

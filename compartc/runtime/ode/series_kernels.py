@@ -68,7 +68,7 @@ def series_kernels(model: Model, lanes: int) -> dict[str, int]:
         key = tape, lanes
         if key not in _ENGINES:
             code = cached_object_code(
-                model.kernels["refresh"], f"series and sums in {lanes} lanes", (tape, size), emitted
+                model.kernels["refresh"], f"series and their sums in {lanes} lanes", (tape, size), emitted
             )
             engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine())
             engine.add_object_file(binding.ObjectFileRef.from_data(code))
@@ -132,7 +132,7 @@ class _Emitter(SeriesBuilder):
                 self._reciprocals[operands[1]] = build.fdiv(self._pack(1.0), self._value(operands[1]))
         held = range(self._size if self._size <= _MOST_HELD else 0)
         start = [self._pack(1.0), *(self._load(self._y, state, LANES) for state in held)]
-        with self._loop(self._order, start) as (k, carried):
+        with self._loop(self._integer, start) as (k, carried):
             self._row = self._row_of(k)
             self._known = dict(zip(held, carried[1:], strict=True))
             next_power = build.sitofp(build.add(k, INT64(1)), DOUBLE)

@@ -11,25 +11,37 @@ from typing import Any
 from llvmlite import ir
 
 from compartc.runtime.core.memory import LANES
-from compartc.runtime.ode.series_builder import AHEAD, HIGHEST_ORDER, INT64, SERIES, SeriesBuilder
+from compartc.runtime.ode.series_builder import (
+    AHEAD,
+    DOUBLE,
+    HIGHEST_ORDER,
+    INT32,
+    INT64,
+    SERIES,
+    SeriesBuilder,
+)
 
 # Where in a state's node the slope of its series at the end of the step is put.
 END_SLOPE = HIGHEST_ORDER * LANES
+# Where in the node of time the order of the series is put.
+_ORDER = HIGHEST_ORDER * LANES
 # How many times `fill_samples` takes at once. A step seldom holds more rows.
-SAMPLES = 8
-# The sums of so many states fill the registers, if each has two that are SAMPLES long.
+_SAMPLES = 8
+# The sums of so many states fill the registers, if each has two that are _SAMPLES long.
 _STATES_IN_A_LOOP = 6
 
 
 def emit_sums(module: ir.Module, size: int, lanes: int) -> None:
-    """Add the kernels `fill_ends` and `fill_samples` to a module. Each is given the order.
+    """Add two kernels to a module.
 
-    The first is given the series as `y`, and each lane's step as `env`. It writes each state's value `AHEAD`,
-    and its END_SLOPE. The second is given the series of one lane as `y`, and SAMPLES times since the start of
-    the step as `env`. It writes `out`, flattened from (states, SAMPLES).
+    `fill_ends(order, _, series, steps, _)` writes each state's value `AHEAD`, and its END_SLOPE. It notes the
+    order in the node of time, for the other.
+
+    `fill_samples(count, stride, series, times, out)` is given the series of one lane, and does the work of
+    `states_at`.
     """
     _SumBuilder(module, "fill_ends", lanes).ends(size)
-    _SumBuilder(module, "fill_samples", SAMPLES).samples(size)
+    _SumBuilder(module, "fill_samples", _SAMPLES).samples(size)
 
 
 class _SumBuilder(SeriesBuilder):
@@ -37,11 +49,12 @@ class _SumBuilder(SeriesBuilder):
 
     def ends(self, size: int) -> None:
         build, h = self._build, self._load(self._env, 0)
+        self._store(self._broadcast(build.sitofp(self._integer, DOUBLE)), self._y, size, _ORDER)
         square, twice = build.fmul(h, h), build.fadd(h, h)
         group = _STATES_IN_A_LOOP if self._pack.count == 1 else _STATES_IN_A_LOOP // 2
         for first in range(0, size, group):
             states = range(first, min(first + group, size))
-            sums, slopes = self._horner(states, square, self._load, with_slopes=True)
+            sums, slopes = self._horner(self._integer, states, square, self._load, with_slopes=True)
             for k, state in enumerate(states):
                 even, odd = sums[2 * k : 2 * k + 2]
                 self._store(self._fma(odd, h, even), self._y, state, AHEAD)
@@ -50,28 +63,66 @@ class _SumBuilder(SeriesBuilder):
         self.finish()
 
     def samples(self, size: int) -> None:
-        build, x = self._build, self._load(self._env, 0)
-        square = build.fmul(x, x)
+        build, count = self._build, self._integer
+        stride = build.fptosi(self._number, INT64)
+        order = build.fptosi(self._scalar(self._y, size, _ORDER), INT64)
+        start = self._broadcast(self._scalar(self._y, size, 0))
+        values = build.alloca(self._pack, size=_STATES_IN_A_LOOP)
+        scalars = build.bitcast(values, DOUBLE.as_pointer())
 
         def coefficient(row: Any, state: int, offset: int) -> Any:
-            return self._broadcast(build.load(build.gep(row, [INT64(state * SERIES + offset)])))
+            return self._broadcast(self._scalar(row, state, offset))
 
-        for first in range(0, size, _STATES_IN_A_LOOP):
-            states = range(first, min(first + _STATES_IN_A_LOOP, size))
-            sums, _ = self._horner(states, square, coefficient, with_slopes=False)
-            for k, state in enumerate(states):
-                self._store(self._fma(sums[2 * k + 1], x, sums[2 * k]), self._out, 0, state * SAMPLES)
+        with self._loop(build.udiv(build.add(count, INT64(_SAMPLES - 1)), INT64(_SAMPLES)), begin=0) as (
+            part,
+            _,
+        ):
+            done = build.mul(part, INT64(_SAMPLES))
+            left = build.sub(count, done)
+            filled = build.select(build.icmp_signed("<", left, INT64(_SAMPLES)), left, INT64(_SAMPLES))
+            x = build.fsub(self._load_some(build.gep(self._env, [done]), filled, start), start)
+            for first in range(0, size, _STATES_IN_A_LOOP):
+                states = range(first, min(first + _STATES_IN_A_LOOP, size))
+                sums, _ = self._horner(order, states, build.fmul(x, x), coefficient, with_slopes=False)
+                for k in range(len(states)):
+                    build.store(self._fma(sums[2 * k + 1], x, sums[2 * k]), build.gep(values, [INT64(k)]))
+                with self._loop(filled, begin=0) as (j, _):
+                    column, row = (
+                        build.gep(scalars, [j]),
+                        build.gep(self._out, [build.mul(build.add(done, j), stride)]),
+                    )
+                    for k, state in enumerate(states):
+                        build.store(
+                            build.load(build.gep(column, [INT64(k * _SAMPLES)])),
+                            build.gep(row, [INT64(state)]),
+                        )
         self.finish()
 
+    def _scalar(self, row: Any, node: int, offset: int) -> Any:
+        return self._build.load(self._build.gep(row, [INT64(node * SERIES + offset)]))
+
+    def _load_some(self, vector: Any, count: Any, otherwise: Any) -> Any:
+        """Return a pack of `count` numbers, and the rest from `otherwise`. Nothing beyond them is read."""
+        build, pack = self._build, self._pack
+        places = pack([float(k) for k in range(pack.count)])
+        wanted = build.fcmp_ordered("<", places, self._broadcast(build.sitofp(count, DOUBLE)))
+        arguments = build.bitcast(vector, pack.as_pointer()), INT32(8), wanted, otherwise
+        return self._call(f"llvm.masked.load.v{pack.count}f64.p0", pack, arguments)
+
     def _horner(
-        self, states: Sequence[int], square: Any, coefficient: Callable[..., Any], with_slopes: bool
+        self,
+        order: Any,
+        states: Sequence[int],
+        square: Any,
+        coefficient: Callable[..., Any],
+        with_slopes: bool,
     ) -> tuple[list[Any], list[Any]]:
         """Return each state's even and odd sums in turn; and, if asked for, their slopes by `square`."""
         build = self._build
         terms = [(state, offset) for state in states for offset in (0, LANES)]
-        pairs = build.lshr(self._order, INT64(1))
+        pairs = build.lshr(order, INT64(1))
         top = self._row_of(build.shl(pairs, INT64(1)))
-        has_odd_top = build.trunc(self._order, ir.IntType(1))
+        has_odd_top = build.trunc(order, ir.IntType(1))
         first = [coefficient(top, *term) for term in terms]
         first[1::2] = [build.select(has_odd_top, x, self._zero) for x in first[1::2]]
         count = len(terms)

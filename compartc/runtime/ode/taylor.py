@@ -20,7 +20,6 @@ from compartc.runtime.jit.primitives import (
     handle_caster,
     inner,
     load_pack,
-    load_some,
     looping,
     neighbour,
     new_struct,
@@ -34,15 +33,15 @@ from compartc.runtime.jit.primitives import (
 from compartc.runtime.ode.negativity import as_sign_watch
 from compartc.runtime.ode.series_builder import AHEAD, HIGHEST_ORDER, SERIES
 from compartc.runtime.ode.series_kernels import blank_series, series_kernels
-from compartc.runtime.ode.series_sums import END_SLOPE, SAMPLES
+from compartc.runtime.ode.series_sums import END_SLOPE
 from compartc.runtime.ode.state import AUTO, OdeRun
 from compartc.runtime.ode.step_control import LEAST_ATOL, TIGHTENING, initial_step_size
 
 # Offsets in `TaylorLanes.packs`. The first three hold norms of coefficients. _STEP_LIMIT keeps a step from
-# growing too fast, and _OFFSETS holds the times of samples, since the start of the step.
+# growing too fast.
 _LAST, _NEXT_TO_LAST, _MIDDLE, _STEEPNESS, _STEP, _DEFECT, _LOWEST = range(0, 7 * LANES, LANES)
 _TIME, _REACHED, _STOP, _LONGEST, _STEP_LIMIT, _BASE_ATOL, _VERDICT = range(7 * LANES, 14 * LANES, LANES)
-_OFFSETS, _PACKS_SIZE = 14 * LANES, 15 * LANES
+_PACKS_SIZE = 14 * LANES
 # The verdicts on a step. The last is accepted too, but ends at a stop or below 0.
 _ACCEPTED, _REJECTED, _SEEMS_STIFF, _NEEDS_CHECKS = 0.0, 1.0, 2.0, 3.0
 
@@ -68,8 +67,6 @@ class TaylorLanes:
     depths: Doubles
     # The numbers of each lane's present step.
     packs: Doubles
-    # What `fill_samples` writes, for one lane.
-    samples: Doubles
 
 
 as_taylor_lanes = handle_caster(TaylorLanes)
@@ -90,7 +87,6 @@ def new_taylor_lanes(model: Model, lanes: int) -> Any:
         atol=aligned_zeros(size * LANES),
         depths=aligned_zeros(size * LANES),
         packs=aligned_zeros(_PACKS_SIZE),
-        samples=aligned_zeros(size * SAMPLES),
     )
 
 
@@ -312,13 +308,4 @@ def _leave_lane(run: OdeRun, h: float, verdict: float) -> None:
 def series_at(run: OdeRun, times: Doubles, count: int, out: Doubles, stride: int) -> None:
     """Do the work of `states_at`."""
     taylor = as_taylor_lanes(run.taylor)
-    series, offsets = starting_at(taylor.series, run.lane), starting_at(taylor.packs, _OFFSETS)
-    size, samples = run.size, taylor.samples
-    for first in range(0, count, SAMPLES):
-        filled = min(count - first, SAMPLES)
-        store_pack(offsets, 0, load_some(times, first, filled) - pack_of(run.t))
-        taylor.fill_samples(run.order, 0.0, series, offsets, samples)
-        for j in range(filled):
-            row = starting_at(out, (first + j) * stride)
-            for i in range(size):
-                row[i] = samples[i * SAMPLES + j]
+    taylor.fill_samples(count, float(stride), starting_at(taylor.series, run.lane), times, out)
