@@ -374,16 +374,6 @@ def _emit_store(context: Any, builder: Any, _: Any, vector: Any, k: Any, pack: A
     return context.get_dummy_value()
 
 
-def _emit_masked_load(context: Any, builder: Any, _: Any, vector: Any, k: Any, count: Any) -> Any:
-    """Emit a masked load of `count` numbers, and then zeros. Nothing beyond them is read."""
-    places = ir.VectorType(count.type, LANES)(list(range(LANES)))
-    wanted = builder.icmp_signed("<", places, _emit_broadcast(context, builder, None, count))
-    arguments = _pack_at(builder, vector, k), ir.IntType(32)(8), wanted, _VECTOR(None)
-    kind = ir.FunctionType(_VECTOR, [x.type for x in arguments])
-    name = f"llvm.masked.load.v{LANES}f64.p0"
-    return builder.call(builder.module.declare_intrinsic(name, fnty=kind), arguments)
-
-
 def _emit_broadcast(context: Any, builder: Any, _: Any, value: Any) -> Any:
     first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
@@ -410,7 +400,6 @@ def _plain_pack(vector: Doubles, k: int) -> Doubles:
 
 
 load_pack = _intrinsic(lambda *_: _PACK, _emit_load, 2, lambda x, k: _plain_pack(x, k).copy())
-load_some = _intrinsic(lambda *_: _PACK, _emit_masked_load, 3)
 store_pack = _intrinsic(
     lambda *_: types.none, _emit_store, 3, lambda x, k, y: np.copyto(_plain_pack(x, k), y)
 )

@@ -101,11 +101,6 @@ def load_pack(vector: Doubles, k: int) -> Pack:
     return np.lib.stride_tricks.as_strided(vector[k:], (LANES,)).copy()
 
 
-def load_some(vector: Doubles, k: int, count: int) -> Pack:
-    """Return a pack of `count` numbers from position `k` on, and then zeros."""
-    return np.append(vector[k : k + count], np.zeros(LANES - count))
-
-
 def store_pack(vector: Doubles, k: int, pack: Pack) -> None:
     """Write a pack from position `k` on. It may reach into the vector's padding."""
     np.lib.stride_tricks.as_strided(vector[k:], (LANES,))[:] = pack

@@ -67,6 +67,13 @@ class SeriesBuilder:
         build.position_at_end(after)
         values[:] = held
 
+    def _if_any(self, conditions: Any) -> Any:
+        """Return a context whose code runs if the condition holds in any lane."""
+        mask = ir.IntType(self._pack.count)
+        return self._build.if_then(
+            self._build.icmp_unsigned("!=", self._build.bitcast(conditions, mask), mask(0))
+        )
+
     def _row_of(self, k: Any) -> Any:
         """Return where the first node's k-th coefficient lies."""
         return self._build.gep(self._y, [self._build.mul(k, INT64(LANES))])

@@ -101,8 +101,6 @@ class _Emitter(SeriesBuilder):
         # The coefficients of the order in hand, and where they lie.
         self._known: dict[int, Any] = {}
         self._row = self._y
-        # The sine and the cosine of each node that is the argument of either.
-        self._waves: dict[int, dict[str, Any]] = {}
         # The reciprocal of each divisor's value, since a product takes a quarter of the time of a quotient.
         self._reciprocals: dict[int, Any] = {}
 
@@ -210,29 +208,31 @@ class _Emitter(SeriesBuilder):
         return {x[1]: build.fadd(totals[n], totals[count + n]) for n, x in enumerate(instructions)}
 
     def _function(self, kind: str, node: int, argument: int, exponent: int) -> Any:
-        """Return f(u), calling the C library only in the lanes that need it.
+        """Return f(u), which is worked out only if u has changed.
 
         A step begins where the last one looked ahead, so the last result often serves again.
         """
         build, u = self._build, self._coefficient(argument)
-        if kind in ("sin", "cos"):
-            if argument not in self._waves:
-                self._waves[argument] = self._sine_and_cosine(u)
-            self._store(self._waves[argument][kind], self._env, node, LAST_RESULT)
-            is_missing = build.fcmp_ordered(">", build.fmul(u, u), self._pack(LARGEST_ANGLE**2))
-        else:
-            varies = self._degrees[node] and (kind != "pow" or exponent in self._numbers)
-            is_missing = build.fcmp_unordered("!=", u, self._load(self._env, node, LAST_ARGUMENT))
-            self._store(u if varies else self._pack(math.nan), self._env, node, LAST_ARGUMENT)
-        arguments = [u, self._value(exponent)] if kind == "pow" else [u]
-        mask = ir.IntType(self._pack.count)
-        with build.if_then(build.icmp_unsigned("!=", build.bitcast(is_missing, mask), mask(0))):
-            for lane in map(INT32, range(self._pack.count)):
-                with build.if_then(build.extract_element(is_missing, lane)):
-                    value = self._call(kind, DOUBLE, [build.extract_element(x, lane) for x in arguments])
-                    place = node * SERIES + LAST_RESULT + lane.constant
-                    build.store(value, build.gep(self._env, [INT64(place)]))
+        varies = self._degrees[node] and (kind != "pow" or exponent in self._numbers)
+        is_new = build.fcmp_unordered("!=", u, self._load(self._env, node, LAST_ARGUMENT))
+        self._store(u if varies else self._pack(math.nan), self._env, node, LAST_ARGUMENT)
+        with self._if_any(is_new):
+            if kind in ("sin", "cos"):
+                self._store(self._sine_and_cosine(u)[kind], self._env, node, LAST_RESULT)
+                is_large = build.fcmp_ordered(">", build.fmul(u, u), self._pack(LARGEST_ANGLE**2))
+                with self._if_any(is_large):
+                    self._call_by_lane(kind, node, [u], is_large)
+            else:
+                self._call_by_lane(kind, node, [u, self._value(exponent)] if kind == "pow" else [u], is_new)
         return self._load(self._env, node, LAST_RESULT)
+
+    def _call_by_lane(self, kind: str, node: int, arguments: list[Any], is_wanted: Any) -> None:
+        """Call a function of the C library in the lanes that want it, and store each as the node's result."""
+        build = self._build
+        for lane in map(INT32, range(self._pack.count)):
+            with build.if_then(build.extract_element(is_wanted, lane)):
+                value = self._call(kind, DOUBLE, [build.extract_element(x, lane) for x in arguments])
+                build.store(value, build.gep(self._env, [INT64(node * SERIES + LAST_RESULT + lane.constant)]))
 
     def _weighted(self, pairs: list[int]) -> Any:
         """Return the sum of constant * node over the pairs. The newest come last, so others need not wait."""
