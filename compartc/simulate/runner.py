@@ -284,7 +284,8 @@ class Runner:
         except SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
         warnings = [_negative_start(compiled.solver.model, y0)] if y0[y0.argmin()] < 0 else []
-        warnings += [self.diagnostic(compiled, caveat) for caveat in caveats]
+        for caveat in caveats:
+            warnings.append(self.diagnostic(compiled, caveat))
         if self.outline.has_delayed_exits:  # a single run is quick enough for even the call to count
             warnings += [fault.warning for fault in stay_faults(self.program, p[None], y0[None])]
         return self.trajectory(compiled.solver.model, values, options, times, p, y0, rows, warnings)

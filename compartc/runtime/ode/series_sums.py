@@ -27,8 +27,8 @@ END_SLOPE = HIGHEST_ORDER * LANES
 _ORDER = HIGHEST_ORDER * LANES
 # How many times `fill_samples` takes at once. A step seldom holds more rows.
 _SAMPLES = 8
-# The sums of so many states fill the registers, if each has two that are _SAMPLES long.
-_STATES_IN_A_LOOP = 6
+# The sums of so many states share a loop, and fill the registers. At the end of a step they have slopes too.
+_STATES_IN_A_LOOP, _ENDS_IN_A_LOOP = 6, 2
 
 
 def emit_sums(module: ir.Module, size: int, lanes: int) -> None:
@@ -51,9 +51,8 @@ class _SumBuilder(SeriesBuilder):
         build, h = self._build, self._load(self._env, 0)
         self._store(self._broadcast(build.sitofp(self._integer, DOUBLE)), self._y, size, _ORDER)
         square, twice = build.fmul(h, h), build.fadd(h, h)
-        group = _STATES_IN_A_LOOP if self._pack.count == 1 else _STATES_IN_A_LOOP // 2
-        for first in range(0, size, group):
-            states = range(first, min(first + group, size))
+        for first in range(0, size, _ENDS_IN_A_LOOP):
+            states = range(first, min(first + _ENDS_IN_A_LOOP, size))
             sums, slopes = self._horner(self._integer, states, square, self._load, with_slopes=True)
             for k, state in enumerate(states):
                 even, odd = sums[2 * k : 2 * k + 2]
