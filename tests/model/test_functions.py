@@ -182,8 +182,8 @@ def test_taylor_series_have_the_right_coefficients():
     assert model.tape
     series = blank_series(model.tape, len(names))
     kernel = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_double, *[ctypes.c_void_p] * 3)
-    for address in series_kernels(model, 1).values():
-        kernel(address)(order, 0.0, series.ctypes.data, series.ctypes.data, None)
+    for name in ("fill_constants", "fill_series"):
+        kernel(series_kernels(model, 1)[name])(order, 0.0, series.ctypes.data, series.ctypes.data, None)
     coefficients = series.reshape(model.tape.nodes, -1, LANES)[: len(names), 1 : order + 1, 0]
     for name, of_integral in zip(names, coefficients, strict=True):
         f, x = reference(name), inner_point(name)
