@@ -35,7 +35,8 @@ def expected(factor):
 
 def write_module(folder, text, **options):
     folder.mkdir()
-    compartc.loads(text).compile(folder / "model.py", backend="numba", **options)
+    (folder / "x.csv").write_text("t,x\n0,1\n4,0.5\n")
+    compartc.loads(text, folder=folder).compile(folder / "model.py", backend="numba", **options)
     return folder
 
 
@@ -163,6 +164,7 @@ compartments S = 190, I = 10, R
 param beta = 0.5, gamma = 0.2
 S -> I @ beta * I / 200
 I -> R @ gamma
+output ill = I / 200
 """
 STRATA = """
 time 0 to 5
@@ -181,6 +183,7 @@ KINDS = {
     "threshold": (SIR.replace("@ beta", "@ (if I > 20 then 0.1 else 1) * beta"), {}, {}),
     "delays": (SIR.replace("beta * I", "beta * delay(I, 2)"), {}, {}),
     "discrete": (SIR.replace("time 0 to 30", "time 0 to 30 step 1 discrete"), {}, {}),
+    "inputs": (SIR.replace("@ beta", "@ x * beta") + 'input x = read("x.csv", "x")', {}, {}),
     "strata": (STRATA.format("1..3"), {}, {}),
     "sparse": (STRATA.format("1..60"), {}, {"method": "stiff", "rtol": 1e-6}),
     "ssa": (SIR, {"method": "ssa"}, {"seed": 3}),
@@ -189,14 +192,17 @@ KINDS = {
     "binomial": (SIR, {"method": "binomial"}, {"seed": 3}),
 }
 USE_ANY = """
-import json, sys, model
+import json, sys, model, numpy as np
 options, p = json.loads(sys.argv[1]), model.parameters()
 y = model.initial_state(p)
 delayed = [[1] * len(model.DELAYED)] if hasattr(model, "DELAYED") else []
 found = [model.simulate([0, 2, 5, 30], **options), model.ensemble([0, 3], [p, p], threads=2, **options)]
 found += [model.rhs(1, list(y), p, *delayed), model.rhs(1, y[:, None], p, *delayed)]
 if not delayed:
-    found.append(model.jacobian(1, y, p))
+    found += [model.jacobian(1, y, p), model.outputs(1, y, p)]
+    found.append(model.simulate([3, 4], p, found[0][1], t0=2, outputs=True, **options))
+if "dfe" in sys.argv:
+    found += [model.dfe(p), np.array(model.r0(p))]
 print(json.dumps([x for part in found for x in part.ravel().tolist()]))
 """
 
@@ -206,7 +212,14 @@ print(json.dumps([x for part in found for x in part.ravel().tolist()]))
 def test_every_kind_of_module_is_warmed_whole_and_runs_without_the_jit(tmp_path, kind):
     text, built_with, options = KINDS[kind]
     folder = write_module(tmp_path / "app", text, **built_with)
-    arguments = "-W", "error", "-c", USE_ANY, json.dumps(options)
+    arguments = (
+        "-W",
+        "error",
+        "-c",
+        USE_ANY,
+        json.dumps(options),
+        "dfe" if kind in ("explicit", "strata") else "",
+    )
     plain = json.loads(run(folder, *arguments, NUMBA_DISABLE_JIT="1")[0])
     assert not list(folder.rglob("*.nbc"))
     run(folder, "model.py")
@@ -266,7 +279,6 @@ NEEDED_HOOKS = [
     "Record",
     "RecordModel",
     "PrimitiveModel",
-    "_finalized",
     "targetctx",
     "passes",
     "typingctx",
@@ -307,6 +319,13 @@ def test_a_module_takes_a_public_way_around_a_hook_that_has_gone(tmp_path, hook)
     assert done.returncode == 0, done.stderr
     assert_allclose(json.loads(done.stdout), [np.exp(-2), -0.2, -0.2], rtol=1e-6)
     assert re.search(rf"has no `[\w.]*{hook}_of_old.*compile the module again", done.stderr)
+
+
+@pytest.mark.slow
+def test_a_library_that_is_never_marked_as_finished_does_no_harm(tmp_path):
+    assert_allclose(
+        json.loads(use_without("_finalized", tmp_path).stdout), [np.exp(-2), -0.2, -0.2], rtol=1e-6
+    )
 
 
 @pytest.mark.slow(every=100)
