@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from support import ROOT, python
 
 import compartc
+from compartc.codegen import cache
 from compartc.runtime.jit.store import StoredCode
 
 DECAY = "compartments A = 1\nparam k = 0.1\nA -> @ {} * k\n"
@@ -150,6 +151,25 @@ def test_new_code_replaces_the_old_beside_a_module(stored, tmp_path):
     assert (stored.load(), newer.load()) == (b"code", b"newer")
 
 
+def test_modules_share_their_code_in_the_cache_that_compartc_trims(tmp_path, monkeypatch):
+    for name in ("COMPARTC_CACHE", "XDG_CACHE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    StoredCode({}, "f", "key").save(b"code")
+    assert (cache.folder() / "machine_code" / "key.nbc").is_file()
+
+
+@pytest.mark.slow
+def test_code_that_holds_the_address_of_its_data_is_not_kept(tmp_path):
+    (tmp_path / "x.csv").write_text("t,x\n" + "".join(f"{t},{t % 7}\n" for t in range(50_000)))
+    compartc.loads('compartments X\ninput x = read("x.csv", "x")\n-> X : x', folder=tmp_path).compile(
+        tmp_path / "model.py"
+    )
+    script = "import model; print(model.rhs(12, [0], model.parameters()).item())"
+    assert [run(tmp_path, "-c", script)[0] for _ in range(2)] == ["5.0", "5.0"]
+    assert not list(tmp_path.rglob("*.rhs.*"))
+
+
 def test_numbas_own_setting_moves_the_code(tmp_path):
     folder = write_module(tmp_path / "app", DECAY.format(2))
     script = "import model; print(model.rhs(0, [1], [0.5]).item())"
@@ -233,6 +253,9 @@ def test_compartc_itself_runs_without_the_jit(tmp_path):
 import compartc
 model = compartc.loads({DECAY.format(2)!r} + "time 0 to 10")
 found = [model.simulate(backend="numba", method=x)["A"][-1] for x in ("auto", "stiff")]
+model = compartc.loads({SIR!r})
+plain, own = (model.simulate(backend=x, method="ssa", seed=1)["R"].tolist() for x in ("numpy", "numba"))
+assert own == plain and own[-1] > 0
 print([float(x) for x in found])
 """
     found, compiled = run(tmp_path, "-c", script, NUMBA_DISABLE_JIT="1", PYTHONPATH=ROOT)

@@ -35,7 +35,10 @@ def name_by_content(dispatcher: Any) -> str:
         scope = function.__globals__
         reads = [(x, scope[x]) for x in _global_names(function.__code__, scope)]
         options = sorted(dispatcher.targetoptions.items())
-        content = function.__code__, function.__defaults__, function.__closure__, options, reads
+        # A standalone module has shorter docstrings than compartc's own copy of the runtime.
+        constants = tuple(None if x is function.__doc__ else x for x in function.__code__.co_consts)
+        code = function.__code__.replace(co_consts=constants)
+        content = code, function.__defaults__, function.__closure__, options, reads
         dispatcher.content_hash = hash_of(getattr(dispatcher, "recipe", ""), _described(content))
         # Loading machine code imports the module that it names, so that must be one that is always there.
         function.__module__ = "builtins"
