@@ -190,3 +190,13 @@ def test_the_nearer_of_two_critical_delays(tau, bracket, stable_below):
 
     (found,) = compartc.loads(text).analyze({"tau": tau}).endemic[0].critical_delays
     assert (found.value, found.stable_below) == (pytest.approx(brentq(excess, *bracket)), stable_below)
+
+
+@pytest.mark.parametrize("lag", [0.3, 2.4])
+def test_a_delay_between_two_steps_has_no_stability(lag):
+    model = compartc.loads(
+        "time 0 to 9 discrete\ncompartments S = 99, I = 1\nparam lag = 2\n"
+        "S -> I : 0.3 * S * delay(I, lag) / 100\nI -> S @ 0.1"
+    )
+    with pytest.raises(compartc.CompartcError, match="no whole number of this model's steps"):
+        model.analyze({"lag": lag}).to_dict()

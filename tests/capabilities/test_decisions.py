@@ -27,7 +27,10 @@ def test_the_least_constant_that_meets_a_limit(features, tmp_path):
     optimum = case.model(tmp_path).optimize(
         {"u": (0.3, 0.6)}, minimize="u", subject_to=limit, backend="numpy", **case.arguments
     )
-    assert optimum.values["u"] == pytest.approx(0.4, rel=1e-3)
+    assert infections(case, optimum.values["u"]) == pytest.approx(infections(case, 0.4), rel=1e-3)
+    # Where an event moves from one step to the next, the limit is met at several values close together.
+    has_jumps = case.has(Feature.DISCRETE) and case.has(Feature.WHEN)
+    assert optimum.values["u"] == pytest.approx(0.4, rel=1e-2 if has_jumps else 1e-3)
 
 
 @covers(Operation.CONTROL, every=0)

@@ -6,7 +6,7 @@ import pytest
 import compartc
 from capabilities.cells import BACKENDS, covers
 from capabilities.models import build
-from capabilities.reference import END, STEP, I, R
+from capabilities.reference import END, STEP, VALUES, I, R
 from capabilities.trajectories import TIMES, assert_follows, compartments_of, expected_compartments
 from compartc.model.capabilities import Feature, Operation, allows
 
@@ -177,9 +177,11 @@ def test_a_sweep_measures_each_run(features, backend, tmp_path):
 def test_sobol_indices_over_narrow_ranges_are_the_shares_of_the_squared_slopes(features, tmp_path):
     case = build(features)
     ranges = {"beta": (0.5, 0.5001), "gamma": (0.2, 0.20003)}
-    indices = case.model(tmp_path).sensitivity("value(known, 22)", ranges, samples=256, **case.arguments)
-    base = case.reference().run.known([22])[0]
+    # While a threshold holds the infected level, they depend on neither parameter.
+    t = next(t for t in (22, 39, 8) if abs(case.reference().run.known([t])[0] - VALUES["cap"]) > 0.1)
+    indices = case.model(tmp_path).sensitivity(f"value(known, {t})", ranges, samples=256, **case.arguments)
+    base = case.reference().run.known([t])[0]
     rises = np.array(
-        [case.reference(**{x: high}).run.known([22])[0] - base for x, (_, high) in ranges.items()]
+        [case.reference(**{x: high}).run.known([t])[0] - base for x, (_, high) in ranges.items()]
     )
     assert indices["total"] == pytest.approx(rises**2 / (rises**2).sum(), abs=0.02)

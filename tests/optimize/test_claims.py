@@ -62,7 +62,7 @@ def test_nor_does_a_report_or_a_plot(cli, tmp_path, stalling):
     assert "the best that was found" in " ".join(" ".join(titles).split())
 
 
-@pytest.mark.parametrize("limit", [(), "integral(u) <= 0.5"], ids=["free", "budget"])
+@pytest.mark.parametrize("constraint", [(), "integral(u) <= 0.5"], ids=["free", "budget"])
 def test_shooting_finds_what_collocation_would_have(constraint, request):
     model, problem = compartc.loads(VACCINATION), {"minimize": AIM, "subject_to": constraint, "every": 20}
     right = model.control("u", **problem).objective

@@ -64,8 +64,8 @@ def test_what_is_out_of_reach_is_told_with_its_distance(cli):
     ("more", "changes", "told"),
     [
         ("when I > 0.1: S -> R : 0.1 * S", {}, "the event `when I > 0.1`"),
-        ("I -> @ (if I > 0.1 then 0.1 else 0)", {}, "`I > 0.1`, which jumps"),
-        ("I -> @ floor(100 * u)", {}, "which jumps"),
+        ("I -> @ (if I > 0.1 then 0.1 else 0)", {}, "the threshold `I > 0.1`"),
+        ("I -> @ floor(100 * u)", {}, "this jumps"),
         ("at 5: u = 0", {}, "sets the control `u`"),
         ("param g = 1\nI -> @ g\nat 5: g = I", {}, "rest on `I`"),
         ("at 100 * u: S = 0.5", {}, "rest on `u`"),

@@ -58,15 +58,19 @@ class Verdict:
 class Verifier:
     """Tests the claims of one spec. Claims with the same scenario and time share a run and an analysis."""
 
-    def __init__(self, stack: Stack, scenario: str | None) -> None:
-        """Apply the stack's values to all claims, and `scenario` to those that name none."""
+    def __init__(self, stack: Stack, scenario: str | None, over_time: Stack | None = None) -> None:
+        """Apply the stack's values to all claims, and `scenario` to those that name none.
+
+        `over_time` is the stack before its schedules were frozen. Claims about a run follow those schedules.
+        """
         require(Operation.VERIFY, stack.runner.outline.features)
         self.stack = stack
+        self._over_time = over_time if over_time and over_time.schedules else None
         self.scenario = scenario
         self.graph = stack.runner.program.graph
         summaries = self.graph.claimed_summaries()
         self._of_run = list(filter(is_of_run, summaries))
-        self._evaluators: dict[tuple[str | None, float | None], SummaryEvaluator] = {}
+        self._evaluators: dict[tuple[str | None, float | None, bool], SummaryEvaluator] = {}
         self._trials: dict[SummaryEvaluator, IdentityTrials] = {}
 
     def verdicts(self) -> list[Verdict]:
@@ -76,10 +80,13 @@ class Verifier:
     def _evaluator_for(self, claim: Claim) -> SummaryEvaluator:
         """Return the evaluator for the claim's scenario and time."""
         scenario = claim.scenario or self.scenario
-        runner, given = self.stack.resolve(scenario)
+        stack = self.stack
+        if self._over_time and any(map(is_of_run, self.graph.summaries(*claim.formulas()))):
+            stack = self._over_time
+        runner, given = stack.resolve(scenario)
         time = Point(runner.program.graph, self.graph.clock.start, given)(claim.time) if claim.time else None
         return self._evaluators.setdefault(
-            (scenario, time), SummaryEvaluator(runner, given, time, self._of_run)
+            (scenario, time, stack is self.stack), SummaryEvaluator(runner, given, time, self._of_run)
         )
 
     def _verdict(self, claim: Claim) -> Verdict:

@@ -129,6 +129,10 @@ def characteristic_roots(numerics: "NumericModel", jacobians: JacobiansByLag) ->
     # The states whose past is read.
     delayed = np.flatnonzero(np.any([x for lag, x in jacobians.items() if lag], axis=(0, 1)))
     if clock.discrete:
+        for lag in jacobians:
+            if abs(lag / clock.step - round(lag / clock.step)) > 1e-9 * lag / clock.step:
+                message = f"a delay of {lag:g} is no whole number of this model's steps of {clock.step:g}"
+                raise CompartcError(numerics.graph.fault("E405", None, message, "give whole steps"))
         n_nodes = round(longest / clock.step)
     else:
         # No root to the right of the axis has a higher frequency than this matrix's spectral radius.

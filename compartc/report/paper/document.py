@@ -116,7 +116,7 @@ def write_report(
         further += describe_control(page, sources.control)
     if graph.claims:
         page.heading("Claims and errata")
-        verdicts = Verifier(frozen, scenario).verdicts()
+        verdicts = Verifier(frozen, scenario, over_time).verdicts()
         describe_claims(page, graph, verdicts)
         caveats = once_each([*caveats, *(warning for verdict in verdicts for warning in verdict.warnings)])
         notes += [page.message(f"For a claim, {x.message}.") for x in caveats[len(runs.warnings) :]]
