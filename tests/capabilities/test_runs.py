@@ -6,7 +6,7 @@ import pytest
 import compartc
 from capabilities.cells import BACKENDS, covers
 from capabilities.models import build
-from capabilities.reference import END, STEP, VALUES, I, R
+from capabilities.reference import END, STEP, I, R
 from capabilities.trajectories import TIMES, assert_follows, compartments_of, expected_compartments
 from compartc.model.capabilities import Feature, Operation, allows
 
@@ -178,7 +178,7 @@ def test_sobol_indices_over_narrow_ranges_are_the_shares_of_the_squared_slopes(f
     case = build(features)
     ranges = {"beta": (0.5, 0.5001), "gamma": (0.2, 0.20003)}
     # While a threshold holds the infected level, they depend on neither parameter.
-    t = next(t for t in (22, 39, 8) if abs(case.reference().run.known([t])[0] - VALUES["cap"]) > 0.1)
+    t = next(t for t in (22, 39, 8) if np.ptp(case.reference().run.known([t - 0.5, t])) > 0.01)
     indices = case.model(tmp_path).sensitivity(f"value(known, {t})", ranges, samples=256, **case.arguments)
     base = case.reference().run.known([t])[0]
     rises = np.array(
