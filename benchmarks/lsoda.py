@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import compartc
 from benchmarks import strata
-from benchmarks.measure import cores, print_table, python, seconds
+from benchmarks.measure import cores, print_table, processor_seconds, python
 from benchmarks.models import CASES
 
 _SHIPPED = ("sir", "seir", "host_vector", "sv1v2eir")
@@ -63,7 +63,7 @@ def _row(name: str, text: str | None) -> list[str]:
         "matching": functools.partial(theirs, matching),
         "same": functools.partial(theirs, _RTOLS[0]),
     }
-    taken = seconds(jobs)
+    taken = processor_seconds(jobs)
     return [
         name,
         f"{1e3 * taken['module']:.1f}",

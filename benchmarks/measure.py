@@ -26,17 +26,32 @@ def seconds(
     jobs: Mapping[str, Callable[[], object]], rounds: int = 7, least: float = 0.1
 ) -> dict[str, float]:
     """The median time of each job. They take turns, so that a busy moment slows all alike."""
+    samples = _samples(jobs, rounds, least, time.perf_counter)
+    return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def processor_seconds(
+    jobs: Mapping[str, Callable[[], object]], rounds: int = 7, least: float = 0.03
+) -> dict[str, float]:
+    """The least processor time of each job, which other work on the machine hardly changes. For one core."""
+    return {name: min(times) for name, times in _samples(jobs, rounds, least, time.process_time).items()}
+
+
+def _samples(
+    jobs: Mapping[str, Callable[[], object]], rounds: int, least: float, clock: Callable[[], float]
+) -> dict[str, list[float]]:
     samples: dict[str, list[float]] = {name: [] for name in jobs}
     for job in jobs.values():
         job()
     for _ in range(rounds):
         for name, job in jobs.items():
-            calls, began = 0, time.perf_counter()
-            while not calls or time.perf_counter() - began < least:
+            # The processor's clock is slow to read, so the other one ends the round.
+            calls, began, end = 0, clock(), time.perf_counter() + least
+            while not calls or time.perf_counter() < end:
                 job()
                 calls += 1
-            samples[name].append((time.perf_counter() - began) / calls)
-    return {name: statistics.median(times) for name, times in samples.items()}
+            samples[name].append((clock() - began) / calls)
+    return samples
 
 
 def print_table(titles: list[str], rows: Iterable[Iterable[object]]) -> None:

@@ -4,7 +4,7 @@ import functools
 
 import compartc
 from benchmarks import seirdv
-from benchmarks.measure import installed, print_table, seconds
+from benchmarks.measure import installed, print_table, processor_seconds
 from benchmarks.models import SEIRDV
 
 
@@ -21,7 +21,7 @@ def main() -> None:
     }
     if installed("roadrunner") and installed("libsbml"):
         jobs["libRoadRunner"] = functools.partial(seirdv.roadrunner_solver(1e-6, 1e-9), p)
-    exact, times = seirdv.reference(p), seconds(jobs)
+    exact, times = seirdv.reference(p), processor_seconds(jobs)
     rival = min((name for name in jobs if not name.startswith("compartc")), key=times.__getitem__)
     rows = (
         [x, f"{1e6 * time:,.0f}", f"{times[rival] / time:.2g}×", f"{SEIRDV.error(jobs[x](), exact):.0e}"]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import compartc
-from benchmarks.measure import cores, installed, print_table, python, seconds
+from benchmarks.measure import cores, installed, print_table, processor_seconds, python
 
 TIMES = np.linspace(0, 200, 101)
 AGES = np.arange(1, 17)
@@ -93,7 +93,7 @@ def _row(patches: int, peers: list[str]) -> list[str]:
         ours = np.stack([run[name] for name in "SEIR"], axis=1)
         if np.abs(ours - exact).max() <= least_error:
             break
-    times = seconds(jobs)
+    times = processor_seconds(jobs)
     states = ours, *(jobs[peer]() for peer in peers)
     return [
         f"{y0.size:,}",

@@ -10,7 +10,7 @@ import numpy as np
 import compartc
 from benchmarks import peers
 from benchmarks.ensemble import MEMBERS
-from benchmarks.measure import cores, installed, print_table, seconds
+from benchmarks.measure import cores, installed, print_table, processor_seconds
 from benchmarks.models import CASES, Case
 
 CHECKED = 64
@@ -28,12 +28,12 @@ def _tolerances(error_at: Callable[[float], float], ours: float) -> list[float]:
 
 
 def _fastest(jobs: dict[Any, Job]) -> Any:
-    times = seconds(jobs, 5, 0.02)
+    times = processor_seconds(jobs, 5, 0.02)
     return min(times, key=times.__getitem__)
 
 
 def _compared(case: Case, ours: Job, theirs: Job, exact: np.ndarray, count: int) -> list[str]:
-    mine, peer = seconds({"compartc": ours, "heyoka": theirs}, 9).values()
+    mine, peer = processor_seconds({"compartc": ours, "heyoka": theirs}, 9).values()
     return [
         f"{1e6 * mine / count:.2f}",
         f"{1e6 * peer / count:.2f}",

@@ -83,6 +83,8 @@ def trajectories(ensemble: Ensemble, where: Workers) -> EnsembleResults:
         hint = 'ask for `summaries`, such as `["peak(I)"]`, or give fewer `times`'
         raise error("E505", f"the trajectories would take {count * 8e-9:,.0f} GB", hint)
     job.shared_rows = np.empty((ensemble.size, len(job.times), job.solver.columns))
+    if where.client is None:  # a task then holds no rows of its own, and so may be larger
+        job.width = outline.state_size + outline.size(outline.parameters)
     gathered = gather(ensemble, job, where, {"rows": job.shared_rows})
     all_members = TaskResult(0, gathered.columns, gathered.outcomes, {}, {})
     outputs = functools.cache(lambda: job.outputs(all_members))
