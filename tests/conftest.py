@@ -44,6 +44,14 @@ def backend(request):
 
 
 @pytest.fixture
+def jax():
+    """JAX, in double precision."""
+    jax = pytest.importorskip("jax")
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs the command in this process, in an empty folder. Returns (exit code, stdout, stderr)."""
     from compartc.cli.app import _COMPILING, run_app

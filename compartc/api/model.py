@@ -22,6 +22,7 @@ from compartc.api.options import (
 )
 from compartc.api.reporting import make_report
 from compartc.api.run import Run
+from compartc.api.short_module import DEFAULT_BACKEND, compile_equations
 from compartc.api.warning_handling import warn, warn_or_interrupt
 from compartc.codegen import BACKENDS, STOCHASTIC
 from compartc.diagnostics import once_each
@@ -457,7 +458,8 @@ class Model(InferenceMethods):
         self,
         path: PathLike | None = None,
         *,
-        backend: str = "numba",
+        backend: str = DEFAULT_BACKEND,
+        only: str | None = None,
         method: str | None = None,
         params: Params = None,
         defaults: Params = None,
@@ -469,7 +471,9 @@ class Model(InferenceMethods):
 
         Args:
             path: The `.py` file to write, if any.
-            backend: "numba", or "numpy" for a module that imports only NumPy and SciPy.
+            backend: "numba", or "numpy" for a module that imports only NumPy and SciPy; or "jax" for the
+                equations alone, in JAX.
+            only: "equations", for a short module without solvers. It is in NumPy unless `backend` is "jax".
             method: "ssa", "tau" or "binomial", to make the module stochastic.
 
         Returns:
@@ -479,14 +483,16 @@ class Model(InferenceMethods):
         from compartc.model.overrides import with_values
 
         given = self._values(params, defaults, scenario)
-        check_choice("back end", backend, BACKENDS)
+        check_choice("back end", backend, (*BACKENDS, "jax"))
+        if only is not None or backend == "jax":
+            return compile_equations(given, path, backend, only, method)
         if method is not None:
             check_choice("stochastic method", method, STOCHASTIC)
             solver_settings(self._outline, RunOptions(method=method, seed=0))
         path = output_path(path, (".py",), given.inputs)
         runner, values = given.resolve()
         graph = with_values(runner.program.graph, values)
-        source = generate(graph, backend, analysed=True, jumps=method or "", standalone=True).source
+        source = generate(graph, str(backend), analysed=True, jumps=method or "", standalone=True).source
         write_text(source, path)
         warn(given.warnings())
         return source

@@ -52,12 +52,12 @@ class Identifiers:
         self._names = dict(own)
         self._taken = _TAKEN | set(keyword.kwlist) | set(own.values())
         # Names that need no change choose first, so that `lambda` does not push out `lambda_`.
-        for name in sorted(spec_names, key=lambda name: name != _identifier(name) or name in self._taken):
+        for name in sorted(spec_names, key=lambda name: name != identifier(name) or name in self._taken):
             self[Symbol(name)]
 
     def __getitem__(self, symbol: Symbol) -> str:
         if symbol not in self._names:
-            stem = name = _identifier(_stem(symbol))
+            stem = name = identifier(_stem(symbol))
             count = 1
             while name in self._taken:
                 name = f"{stem}_{count}" if count > 1 else f"{stem}_"
@@ -80,7 +80,7 @@ def _stem(symbol: Symbol) -> str:
     return "_".join(words)
 
 
-def _identifier(name: str) -> str:
+def identifier(name: str) -> str:
     """Return a valid identifier that is as like `name` as it can be. It may still be a keyword."""
     # Python compares identifiers in this normal form.
     name = (

@@ -68,6 +68,8 @@ class Operation(enum.StrEnum):
     COMPILE = "compile"
     MODULE_JACOBIAN = "module_jacobian"
     MODULE_R0 = "module_r0"
+    SHORT_MODULE = "short_module"
+    JAX_MODULE = "jax_module"
     EXPORT = "export"
     REPORT = "report"
     DIAGRAM = "diagram"
@@ -115,6 +117,8 @@ control          yes       no     no          no            no         yes      
 compile          yes       yes    yes         yes           yes        yes         yes     yes
 module_jacobian  yes       no     no          no            yes        yes         yes     yes
 module_r0        yes       no     no          no            yes        frozen      yes     yes
+short_module     yes       no     no          yes           yes        yes         yes     yes
+jax_module       yes       no     no          yes           yes        yes         yes     yes
 export           no        no     no          no            yes        yes         yes     yes
 report           yes       yes    yes         yes           yes        yes         yes     yes
 diagram          yes       yes    yes         yes           yes        yes         yes     yes
@@ -151,6 +155,8 @@ control          yes     yes     yes       yes           yes     no
 compile          yes     yes     no        yes           yes     yes
 module_jacobian  yes     yes     no        frozen        frozen  frozen
 module_r0        frozen  frozen  no        frozen        frozen  frozen
+short_module     yes     yes     no        frozen        frozen  frozen
+jax_module       yes     yes     no        frozen        frozen  frozen
 export           yes     yes     no        yes           yes     yes
 report           yes     yes     yes       yes           yes     yes
 diagram          yes     yes     no        yes           yes     yes
@@ -276,6 +282,13 @@ REFUSALS = (
         fix="`analyze` gives R0 and the equilibria",
     ),
     Refusal(
+        (Operation.SHORT_MODULE, Operation.JAX_MODULE),
+        _STEERING_DELAYS,
+        "E408",
+        cause="its `rhs` sees only the present state",
+        fix=f"compile the whole module, or {_USE_STAGES}",
+    ),
+    Refusal(
         (Operation.EXPORT,),
         (Feature.DISCRETE,),
         "E702",
@@ -297,6 +310,8 @@ REFUSALS = (
             Operation.COMPILE,
             Operation.MODULE_JACOBIAN,
             Operation.MODULE_R0,
+            Operation.SHORT_MODULE,
+            Operation.JAX_MODULE,
             Operation.EXPORT,
             Operation.DIAGRAM,
         ),
@@ -342,6 +357,8 @@ OPERATION_NAMES = {
     Operation.COMPILE: "`compile`",
     Operation.MODULE_JACOBIAN: "a module's `jacobian`",
     Operation.MODULE_R0: "a module's `r0`",
+    Operation.SHORT_MODULE: "the short module",
+    Operation.JAX_MODULE: "the module for JAX",
     Operation.EXPORT: "`export`",
     Operation.REPORT: "`report`",
     Operation.DIAGRAM: "`diagram`",

@@ -106,6 +106,12 @@ REQUESTS = {
     Operation.COMPILE: Request(lambda model, **more: model.compile(**more), "compile SPEC"),
     Operation.MODULE_JACOBIAN: module_function("jacobian"),
     Operation.MODULE_R0: module_function("r0"),
+    Operation.SHORT_MODULE: Request(
+        lambda model, **more: model.compile(only="equations", **more), "compile SPEC --only equations"
+    ),
+    Operation.JAX_MODULE: Request(
+        lambda model, **more: model.compile(backend="jax", **more), "compile SPEC --backend jax"
+    ),
     Operation.EXPORT: Request(lambda model, **more: model.export_sbml(**more), "export SPEC"),
     Operation.REPORT: Request(lambda model, **more: model.report("r.html", **more), "report SPEC -o r.html"),
     Operation.DIAGRAM: Request(lambda model, **more: model.diagram(**more), "diagram SPEC -o d.dot"),

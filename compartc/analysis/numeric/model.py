@@ -263,6 +263,11 @@ class NumericModel:
         return self._dfe_attribute("state")[self._active]
 
     @property
+    def full_dfe(self) -> Vector:
+        """Return the disease-free state with the compartments that are not active, in the module's order."""
+        return self._dfe_attribute("state")
+
+    @property
     def is_at_rest(self) -> bool:
         """Return False where a population grows or shrinks without infection."""
         return not self._dfe_attribute("growth").any()

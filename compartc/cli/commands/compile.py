@@ -16,6 +16,13 @@ class ModuleBackend(enum.StrEnum):
 
     numpy = "numpy"
     numba = "numba"
+    jax = "jax"
+
+
+class ModulePart(enum.StrEnum):
+    """The parts of a module that can be written alone."""
+
+    equations = "equations"
 
 
 class StochasticMethod(enum.StrEnum):
@@ -32,21 +39,31 @@ def compile_spec(
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="The .py file to write.")
     ] = None,
     backend: Annotated[
-        ModuleBackend, typer.Option(help="What the module imports: SciPy or Numba.")
-    ] = ModuleBackend.numba,
+        ModuleBackend | None,
+        typer.Option(
+            help="What the module imports. By default Numba, or with --only NumPy. JAX implies --only."
+        ),
+    ] = None,
+    only: Annotated[ModulePart | None, typer.Option(help="Write a short module, without solvers.")] = None,
     method: Annotated[StochasticMethod | None, typer.Option(help="Make its `simulate` stochastic.")] = None,
     *,
     values: ValueFlags,
 ) -> None:
     """Write a spec as a standalone Python module. Values that are set become its defaults."""
+    from compartc.api.short_module import DEFAULT_BACKEND
     from compartc.api.warning_handling import collect_warnings
 
     model = load_model(spec)
     with collect_warnings() as warnings:
         source = model.compile(
-            output, backend=backend.value, method=method.value if method else None, **values.arguments()
+            output,
+            backend=backend.value if backend else DEFAULT_BACKEND,
+            only=only.value if only else None,
+            method=method.value if method else None,
+            **values.arguments(),
         )
     print_diagnostics(warnings)
     show_text(source, output)
-    if model._has_events:
+    # The short module has a warning of its own.
+    if model._has_events and only is None and backend is not ModuleBackend.jax:
         say("Note: this spec has events. `simulate` applies them; `rhs` and `jacobian` do not.")
