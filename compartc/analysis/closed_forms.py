@@ -19,8 +19,10 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
+from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.omissions import omissions
+from compartc.model.recursion import RecursiveMemo
 from compartc.simulate.runner import Runner
 
 # The most nodes in the formulas of a disease-free state, or in one condition.
@@ -66,9 +68,8 @@ def _derived(analysis: ModelAnalysis, as_written: Graph) -> ClosedForms:
     if not trials.run():
         return ClosedForms({}, None, "at other values, the formulas disagree with the numerical analysis")
     caveats = [*map(Caveat, analysis.r0_warnings), *trials.caveats]
-    if analysis.formulas.dfe_formulas.has_other_solutions and _reads_initial_state(analysis):
-        message = "there are several disease-free states, and this is the one reached at the default values"
-        caveats.append(Caveat(Diagnostic("W702", message, "from another start, use the whole module")))
+    if analysis.formulas.dfe_formulas.has_other_solutions:
+        caveats += _other_states_caveat(analysis)
     non_negative = _non_negative(as_written, analysis, trials.conditions)
     implied = {_at_least_zero(x) for name in non_negative for x in as_written.strata(name)}
     others = tuple(x for x in trials.conditions if x not in implied)
@@ -106,20 +107,30 @@ def _as_spectral_radius(analysis: ModelAnalysis) -> ex.Expr | None:
 def _conditional_caveats(analysis: ModelAnalysis) -> Iterator[Caveat]:
     """Yield what freezing time leaves out only at other values, such as seasons whose amplitude is 0."""
     graph, infection = analysis.graph, analysis.infection
-    start = {name: _at_state(analysis, {}, item.initial) for name, item in graph.compartments.items()}
+    in_parameters = _AtState(analysis, {})
+    at_start = _AtState(analysis, {x: in_parameters(item.initial) for x, item in graph.compartments.items()})
     for omission in omissions(graph, infection.active, infection.infected):
-        condition = _at_state(analysis, start, omission.condition)
+        condition = at_start(omission.condition)
         if not ex.is_literal(condition) and not analysis.frozen.point(condition):
             code = "W311" if omission.kind == "jump" else "W305"
             message = f"at values for which `{show(condition)}`, {omission.cause}"
             yield Caveat(Diagnostic(code, message, omission.remedy), condition)
 
 
-def _reads_initial_state(analysis: ModelAnalysis) -> bool:
-    """Return whether a parameter decides where a compartment starts that settles without infection."""
-    graph = analysis.graph
-    read = graph.reads(*(graph.compartments[name].initial for name in analysis.infection.free))
-    return not read.isdisjoint(graph.parameters)
+def _other_states_caveat(analysis: ModelAnalysis) -> list[Caveat]:
+    """Return the caveat of a model with several disease-free states, of which other values may pick another.
+
+    Trials cannot map where that happens, so it is given whenever the uninfected have other parameters.
+    """
+    graph, infection = analysis.graph, analysis.infection
+    uninfected = ConstantFolder(graph, infection.infected)
+    rates = [rate for rate in graph.rates if not uninfected.is_zero(rate)]
+    read = graph.reads(*rates, *(graph.compartments[name].initial for name in infection.free))
+    defaults = analysis.frozen.parameters
+    changed = tuple(ex.Compare((ex.Name(x), ex.exact(defaults[x])), "!=") for x in defaults if x in read)
+    message = "there are several disease-free states, and this is the one that the default values lead to"
+    hint = "at others it may be unstable or out of reach, which the whole module's `r0` checks"
+    return [Caveat(Diagnostic("W702", message, hint), ex.Or(changed))] if changed else []
 
 
 def _length(formulas: Iterable[ex.Expr]) -> int:
@@ -153,9 +164,10 @@ def _switch_conditions(analysis: ModelAnalysis, state: Mapping[str, ex.Expr]) ->
     """Yield for each switch that a parameter can move the condition that it stays as it is."""
     graph, point = analysis.graph, analysis.frozen.point
     starts = [item.initial for item in graph.compartments.values()] + [x.value for x in graph.dfe]
+    at_state = _AtState(analysis, state)
     for node in graph.nodes(*graph.rates, *starts):
         for test in _tests_of(graph, node):
-            left, right = (_at_state(analysis, state, side) for side in test.operands)
+            left, right = map(at_state, test.operands)
             if ex.is_literal(left) and ex.is_literal(right):
                 continue
             if _reads_state(graph, test):
@@ -191,29 +203,41 @@ def _tests_of(graph: Graph, node: ex.Expr) -> list[ex.Compare]:
     return []
 
 
-def _at_state(analysis: ModelAnalysis, state: Mapping[str, ex.Expr], formula: ex.Expr) -> ex.Expr:
-    """Return a formula in the parameters alone, at the start and in the disease-free state."""
-    graph = analysis.graph
-    match formula:
-        case ex.Tally():
+class _AtState:
+    """Rewrites formulas in the parameters alone, at the start and in a state that has formulas.
+
+    An infected compartment that the state lacks is empty. Any other raises NoFormula.
+    """
+
+    def __init__(self, analysis: ModelAnalysis, state: Mapping[str, ex.Expr]) -> None:
+        self._analysis, self._graph, self._state = analysis, analysis.graph, state
+        self._of_let = RecursiveMemo[str, ex.Expr](lambda name: self(self._graph.lets[name].value))
+
+    def __call__(self, formula: ex.Expr) -> ex.Expr:
+        match formula:
+            case ex.Tally():
+                return ex.ZERO
+            case ex.Name(name):
+                return self._of_name(name)
+        formula = ex.map_operands(formula, self)
+        if _length([formula]) > _LONGEST:
+            raise NoFormula
+        if isinstance(formula, ex.Product) and ex.ZERO in formula.numerators:
             return ex.ZERO
-        case ex.Name(name) if name in graph.lets:
-            opened = _at_state(analysis, state, graph.lets[name].value)
-            if _length([opened]) > _LONGEST:
-                raise NoFormula
-            return opened
-        case ex.Name(name) if name in graph.compartments:
-            if name not in state and name not in analysis.infection.infected:
-                raise NoFormula
-            return state.get(name, ex.ZERO)
-        case ex.Name(name) if name not in graph.parameters:
-            return ex.exact(analysis.frozen.point.values[name])
-    formula = ex.map_operands(formula, lambda operand: _at_state(analysis, state, operand))
-    if isinstance(formula, ex.Product) and ex.ZERO in formula.numerators:
-        return ex.ZERO
-    if isinstance(formula, ex.Sum):
-        formula = ex.add([term for term in formula.operands if term != ex.ZERO])
-    return ex.ZERO if ex.is_literal(formula) and evaluate(formula) == 0 else formula
+        if isinstance(formula, ex.Sum):
+            formula = ex.add([term for term in formula.operands if term != ex.ZERO])
+        return ex.ZERO if ex.is_literal(formula) and evaluate(formula) == 0 else formula
+
+    def _of_name(self, name: str) -> ex.Expr:
+        if name in self._graph.parameters:
+            return ex.Name(name)
+        if name in self._graph.lets:
+            return self._of_let(name)
+        if name not in self._graph.compartments:
+            return ex.exact(self._analysis.frozen.point.values[name])
+        if name not in self._state and name not in self._analysis.infection.infected:
+            raise NoFormula
+        return self._state.get(name, ex.ZERO)
 
 
 def _sign_conditions(analysis: ModelAnalysis, formulas: list[ex.Expr]) -> Iterator[ex.Expr]:
@@ -222,20 +246,25 @@ def _sign_conditions(analysis: ModelAnalysis, formulas: list[ex.Expr]) -> Iterat
     So a share such as `1 - p` is not negative, nor a net rate of loss or a population.
     """
     graph, point = analysis.graph, analysis.frozen.point
-    rates = [x for rate in graph.rates for x in _factors(graph, rate) if not _reads_state(graph, x)]
+    rates = [x for x in _factors(graph, graph.rates) if not _reads_state(graph, x)]
     inner = [
         x for f in formulas for node in ex.walk(f) if isinstance(node, ex.Product) for x in node.operands
     ]
+    in_parameters = _AtState(analysis, {})
     for factor in (*rates, *formulas, *inner):
         if isinstance(factor, ex.Sum) and any(isinstance(term, ex.Minus) for term in factor.operands):
-            difference = _at_state(analysis, {}, factor)
+            difference = in_parameters(factor)
             if not ex.is_literal(difference):
                 yield ex.Compare((difference, ex.ZERO), ">=" if point(difference) >= 0 else "<=")
 
 
-def _factors(graph: Graph, formula: ex.Expr) -> list[ex.Expr]:
-    """Return the factors and divisors of a formula, through nested products and lets."""
-    formula = graph.resolve_let(formula)
-    if isinstance(formula, ex.Product):
-        return [x for operand in formula.operands for x in _factors(graph, operand)]
-    return [formula]
+def _factors(graph: Graph, formulas: list[ex.Expr]) -> list[ex.Expr]:
+    """Return the distinct factors and divisors of the formulas, through nested products and lets."""
+    seen: dict[ex.Expr, None] = {}
+    pending = formulas[::-1]
+    while pending:
+        formula = graph.resolve_let(pending.pop())
+        if formula not in seen and isinstance(formula, ex.Product):
+            pending += reversed(formula.operands)
+        seen[formula] = None
+    return [formula for formula in seen if not isinstance(formula, ex.Product)]

@@ -4,6 +4,7 @@ Where a trial fails, a condition is added that rules it out. This is a test and 
 err on the strict side: a parameter that breaks a formula at one other value must keep its own.
 """
 
+import contextlib
 import dataclasses
 import math
 import random
@@ -86,10 +87,10 @@ class FormulaTrials:
                     self._fine.setdefault(name, []).append(value)
                 continue
             fewest = self._fewest(changes)
-            if self._warnings_if_right(fewest) is None or min(fewest.values()) < 0:
-                self._rule_out(fewest)
-            else:
+            if self._warnings_if_right(fewest) is not None and min(fewest.values()) >= 0:
                 self._add_caveat(fewest)
+            elif not self._is_failure_of_the_search(fewest):
+                self._rule_out(fewest)
         return True
 
     def _trials(self) -> Iterator[Changes]:
@@ -146,17 +147,35 @@ class FormulaTrials:
             return False
         return all(map(point, self._conditions))
 
+    def _numerics_at(self, changes: Changes) -> NumericModel:
+        frozen = self._numerics.frozen
+        return NumericModel(
+            self._numerics.runner, FrozenModel(self._graph, frozen.infection, changes, frozen.time)
+        )
+
+    def _is_failure_of_the_search(self, changes: Changes) -> bool:
+        """Return whether no disease-free state is found at these values, but one is nearer the defaults.
+
+        That happens just beside a bifurcation, and says nothing against the formulas.
+        """
+        if min(changes.values()) <= 0:
+            return False
+        with contextlib.suppress(CompartcError):
+            _ = self._numerics_at(changes).full_dfe
+            return False
+        nearer = {name: 0.95 * value + 0.05 * self._defaults[name] for name, value in changes.items()}
+        return self._warnings_if_right(nearer) is not None
+
     def _warnings_if_right(self, changes: Changes) -> list[Diagnostic] | None:
         """Return the warnings about R0 that are new at these values, or None if a formula is wrong there."""
-        point, frozen = self._point(changes), self._numerics.frozen
+        point = self._point(changes)
         # A formula that divides by 0 gives no finite number, and so no wrong one.
         dfe = {} if _divides_by_zero(point, self._dfe.values()) else self._dfe
         r0 = None if self._r0 is None or _divides_by_zero(point, [self._r0]) else self._r0
         if not dfe and r0 is None:
             return []
         try:
-            moved = FrozenModel(self._graph, frozen.infection, changes, frozen.time)
-            numerics = NumericModel(self._numerics.runner, moved)
+            numerics = self._numerics_at(changes)
             state = dict(zip(self._graph.compartments, numerics.full_dfe, strict=False))
             slack = 1e-9 * np.abs(numerics.full_dfe).max()
             for name, formula in dfe.items():

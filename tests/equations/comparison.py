@@ -23,7 +23,7 @@ def random_states(whole, count, scale=None):
 
 
 def assert_same_equations(short, whole, scale=None, wrap=lambda function: function):
-    """Assert agreement at values near the defaults. `wrap` is applied to each function of the short module."""
+    """Assert agreement at values near the defaults. `wrap` is applied to the short module's functions."""
     assert (short.STATES, short.OUTPUTS) == (whole.STATES, whole.OUTPUTS)
     assert list(short.PARAMETERS) == list(whole.PARAMETERS)
     for name, value in whole.PARAMETERS.items():

@@ -17,7 +17,8 @@ compartments pairs[age, age], lone[only], table[stage] = [1, 2, 3, 4]
 let N[a in age, r in place] = S[a, r] + I[r, a]
 let force[a in age, r in place] = sum(C[a, b] * M[r, q] * I[q, b] / N[b, q] for b in age, q in place)
 let flat[age, place] = g * D
-let nested[a in age] = sum(C[b, a] * sum(C[b, c] * E[c, last] for c in age) for b in age) + sum(D for r in place)
+let nested[a in age] = sum(C[b, a] * sum(C[b, c] * E[c, last] for c in age) for b in age) +
+    sum(D for r in place)
 S[a, r] -> I[r, a] @ 0.01 * force[a, r]  as infection
 I[r, a] -> E[a, first] @ w[a] * (a >= adult) + 0.001 * flat[a, r]  as onset
 E[a, k] -> E[a, k + 1] @ g * k / w[a]  as moving
@@ -57,7 +58,8 @@ let on = t >= start + width and not X < Y or a == 3
 -> fed : a
 X -> Y : (X > 100) + (Y > 100) + (0 < X < 500) - -X^2 / 1e4 + 2^-half^k + (-k)^2 - (X - (Y - 1))  as first
 Y -> X @ if on then X / (Y / a) / 1e3 else if a then -(X + Y) / 1e3 else 7  as second
-X -> : 300_000 * 10_915_000 * X / big + 1 / (1 + exp(800)) + min(X, Y, 150) * max(1, t) + (if 1 < 2 then 1 else X)
+X -> : 300_000 * 10_915_000 * X / big + 1 / (1 + exp(800)) + min(X, Y, 150) * max(1, t) +
+    (if 1 < 2 then 1 else X)
 Y -> : abs(X - Y) + mod(X, a + Y / 100) + floor(t / 2) * ceil(Y / 70) + X^(Y / 200) + pi * (X and not Y)
 output counted = incidence(first) - incidence(second)
 output clock = t / 2

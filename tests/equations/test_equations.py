@@ -98,6 +98,14 @@ def test_every_function_has_the_right_value_and_slope(backend, request):
         assert slopes[2 * k + 1, 2 * k] == pytest.approx(float(mpmath.diff(function, x)), rel=1e-9), name
 
 
+def test_lets_that_double_at_each_step_are_not_written_out():
+    lets = "".join(f"let x{k + 1} = (x{k} + x{k}) / 2\n" for k in range(60))
+    text = f"compartments S = 9, I = 1\nlet x0 = I / S\n{lets}S -> I : if S > 1 then x60 else 0\nI -> @ 0.1"
+    model = compartc.loads(text)
+    assert len(model.compile(backend="jax")) < 10_000
+    assert short_module(model).jacobian(0, [4, 2], [])[1] == pytest.approx([-2 / 16, 1 / 4 - 0.1])
+
+
 ROUNDING = """
 compartments X
 param a = 0.3, b = 0.1, c = 0.2
@@ -122,7 +130,8 @@ def test_inputs_keep_their_ends_and_step_at_their_times(backend, request, tmp_pa
         request.getfixturevalue("jax")
     (tmp_path / "u.csv").write_text("t,u\n1,10\n3,30\n4,20\n")
     (tmp_path / "m.comp").write_text(
-        'compartments X\ninput u = read("u.csv", "u")\ninput v = read("u.csv", "u") linear\noutput u\noutput v'
+        'compartments X\ninput u = read("u.csv", "u")\ninput v = read("u.csv", "u") linear\n'
+        "output u\noutput v"
     )
     module = short_module(compartc.load(tmp_path / "m.comp"), backend)
     rows = module.outputs([0, 2, 3, 3.5, 9], np.zeros((5, 1)), module.parameters())

@@ -95,6 +95,8 @@ def test_values_are_checked_where_they_are_known(jax):
     module = module_of(compartc.load("sir"), "jax")
     with pytest.raises(TypeError, match="beta must be a number"):
         module.parameters(beta=None)
+    with pytest.raises((TypeError, ValueError), match="None"):
+        module_of(compartc.load("regions"), "jax").parameters(beta=[1, None, 1, 1, 1])
     with pytest.warns(RuntimeWarning, match="outside its range"):
         module.parameters(beta=3)
     assert jax.jit(lambda beta: module.parameters(beta=beta))(3.0)[2] == 3

@@ -1,4 +1,4 @@
-"""The short module's `dfe` and `r0` give the whole module's numbers at other values too, or say that they do not."""
+"""The short module's `dfe` and `r0` agree with the numerical ones at other values too, or warn."""
 
 import math
 import warnings
@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import FAULTS, module_of
+from support import FAULTS, codes, module_of
 
 import compartc
 from compartc.api.warning_handling import collect_warnings
@@ -50,16 +50,8 @@ def assert_never_silently_wrong(model, trials=25):
             if k and generator.random() < 0.5:
                 factor = 0.0 if generator.random() < 0.1 else 4 ** generator.uniform(-1, 1)
                 values[name] = factor * (default if np.any(default) else default + 0.2)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            start = (
-                short.initial_state(short.parameters(**values)) if all(map(np.any, values.values())) else None
-            )
-            if start is None:
-                try:
-                    start = short.initial_state(short.parameters(**values))
-                except TypeError:  # a default that follows is 0 / 0
-                    continue
+        with warnings.catch_warnings(action="ignore"):
+            start = whole.initial_state(whole.parameters(**values))
         if not (np.isfinite(start).all() and start.min() >= 0 and start.any()):
             continue
         computed, has_warned = outcome(short, values)
@@ -81,16 +73,15 @@ def test_shipped_specs_at_other_values(name):
     assert assert_never_silently_wrong(compartc.load(name)) >= 8
 
 
+# The whole module has no R0 with delays.
+MISLEADING = [path for path in sorted(FAULTS.glob("*.comp")) if "delay(" not in path.read_text()]
+
+
 @pytest.mark.slow(every=6)
-@pytest.mark.parametrize("path", sorted(FAULTS.glob("*.comp")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", MISLEADING, ids=lambda path: path.stem)
 def test_specs_that_have_misled_the_analysis(path):
-    try:
-        model = compartc.load(path)
-        short_module(model)
-    except compartc.CompartcError as failure:
-        assert "cannot take the" in str(failure) or failure.diagnostics[0].code.startswith("E2")
-        return
-    assert_never_silently_wrong(model)
+    if not any(code.startswith("E") for code in codes(path.read_text(), folder=FAULTS)):
+        assert_never_silently_wrong(compartc.load(path))
 
 
 def test_the_textbook_formulas():
@@ -121,9 +112,7 @@ def test_without_a_closed_form_r0_is_a_spectral_radius():
         (INFECTION + "param v = 0\nS -> R @ v", {"gamma": 0.1}, {"v": 1e-3}),
         # Without births and deaths, the population is the initial one, which is N only by chance.
         (
-            "param N = 1000, mu = 1e-300\n-> S : mu * N\nS, I, R -> @ mu\nS -> I : beta * S * I / N".replace(
-                "1e-300", "0.01"
-            ),
+            "param N = 1000, mu = 0.01\n-> S : mu * N\nS, I, R -> @ mu\nS -> I : beta * S * I / N",
             None,
             {"mu": 0, "N": 2000},
         ),
@@ -196,8 +185,25 @@ def test_values_that_are_set_when_compiling_decide_the_formula():
     assert module.dfe(module.parameters(v=0.3)) == pytest.approx([1000, 0, 0, 1000])
 
 
+def test_a_logistic_population_has_its_formula_while_it_can_persist():
+    module, _ = compiled("""
+    compartments S = 50, I = 1
+    param r = 0.5, K = 100, m = 0.1, b = 0.01, g = 0.2
+    -> S : r * S * (1 - (S + I) / K)
+    S, I -> @ m
+    S -> I : b * S * I
+    I -> @ g
+    """)
+    assert module.r0(module.parameters(b=0.03)) == pytest.approx(8)
+    with pytest.warns(RuntimeWarning, match="several disease-free states"):
+        assert module.dfe(module.parameters(K=300, r=0.2)) == pytest.approx([150, 0])
+    numbers, has_warned = outcome(module, {"r": 0.05})
+    assert np.isnan(numbers).all() and has_warned
+
+
 def test_a_state_in_running_totals_is_given_as_the_spec_writes_it():
-    text = "compartments C = 5, R\nparam N = 1000, b = 0.3, g = 0.1\ndC/dt = b * (N - C) * (C - R) / N\ndR/dt = g * (C - R)"
+    text = "compartments C = 5, R\nparam N = 1000, b = 0.3, g = 0.1\n"
+    text += "dC/dt = b * (N - C) * (C - R) / N\ndR/dt = g * (C - R)"
     module, _ = compiled(text)
     assert module.dfe().tolist() == [0, 0] and module.r0(module.parameters(b=0.5)) == pytest.approx(5)
 

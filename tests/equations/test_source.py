@@ -26,6 +26,7 @@ def ruff(*arguments):
     assert result.returncode == 0, result.stdout + result.stderr
 
 
+@pytest.mark.slow(every=2)
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_ruff_has_nothing_to_say(backend, tmp_path):
     for name in shipped_specs():

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
-from compartc.codegen.equations.branches import with_safe_branches
+from compartc.codegen.equations.branches import BranchGuard
 from compartc.codegen.equations.closed_forms import ClosedForms, matrix_of
 from compartc.codegen.equations.gradients import STATE_AXIS, gradient_key, gradients_of, may_not_be_finite
 from compartc.codegen.equations.identifiers import ShortNames
@@ -39,6 +39,7 @@ class BodyWriter:
         self.printer = ArrayPrinter(system, self.names, is_jax)
         self._np = self.printer.np
         self._parameter_axes = {name: item.axes for name, item in graph.parameters.items()}
+        self._guard = BranchGuard(system.variables)
         self._variables = {
             key: local._replace(
                 value=self._safe(local.value),
@@ -248,14 +249,17 @@ class BodyWriter:
         )
 
     def _safe(self, formula: ex.Expr) -> ex.Expr:
-        return with_safe_branches(formula, self.system.variables) if self._is_jax else formula
+        return self._guard(formula) if self._is_jax else formula
 
     def _in_arrays(self, formula: ex.Expr) -> ex.Expr:
         """Return a closed form with each name such as `pop[child]` as an element of its array."""
         return ex.substitute(formula, dict(self._strata))
 
     def _prelude(self, formulas: Iterable[ex.Expr], state: str = "") -> Lines:
-        """Return the statements that define all that the formulas read. `state` is `y` if that is an array."""
+        """Return the statements that define all that the formulas read.
+
+        `state` is the code to unpack the states from, in a function that has made `y` an array.
+        """
         graph, names = self.graph, self.names
         needed = needed_by(formulas, self._variables)
         lines = []

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartc.codegen.equations.bodies import BodyWriter, Lines
-from compartc.codegen.equations.printer import float_text, shape_text
+from compartc.codegen.equations.printer import ArrayPrinter, float_text, shape_text
 from compartc.codegen.equations.wrapping import WIDTH, comment, filled, statement, string
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
@@ -86,6 +86,13 @@ class ConstantWriter:
             return f"np.full({shape_text(values.shape)}, {float_text(float(values.flat[0]))})"
         if values.size < _LONGEST_INLINE and len(text := _nested(values)) <= _LONGEST_INLINE:
             return f"np.array({text})"
+        # A formula in the positions alone is shorter than its table, if it needs no helper of the module.
+        item = self._graph.parameters[name]
+        if not any(isinstance(x, ex.Name | ex.ArrayEntry | ex.If) for x in ex.walk(item.default)):
+            printer = ArrayPrinter(self._bodies.system, self._names, is_jax=False)
+            code = printer.array(item.default, item.axes)
+            if not (printer.helpers or printer.labels):
+                return code
         table = self._names.add(f"`default {name}", name.upper())
         self._defaults[table] = values
         return table

@@ -137,7 +137,7 @@ class _ChainRule:
         # The gradient of a flow between all pairs of strata would be large, so only its totals are formed.
         if isinstance(body, ex.Element) and is_flow_key(body.name) and not self._variables[body.name].updates:
             body = ex.substitute(body, {body.name: self._variables[body.name].value})
-        parts = []
+        parts: list[Slopes] = []
         for inner, slope in self._slopes(body).items():
             term = _scaled(slope, inner)
             if isinstance(term, ex.Minus):
@@ -154,7 +154,7 @@ class _ChainRule:
             case "abs":
                 return self._chained(first, ex.Call((first,), "sign"))
             case "min" | "max":
-                other = rest[0] if len(rest) == 1 else ex.Call(tuple(rest), call.function)
+                (other,) = rest
                 is_first = ex.Compare((first, other), "<=" if call.function == "min" else ">=")
                 return _chosen(is_first, self._slopes(first), self._slopes(other))
             case "mod":

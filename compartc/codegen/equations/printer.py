@@ -194,7 +194,8 @@ class ArrayPrinter:
         text = self._code(product.operands[0], frame).within(_PRODUCT)
         for operand, divides in zip(product.operands[1:], product.divides[1:], strict=True):
             is_flat = not divides and isinstance(operand, ex.Product) and not any(operand.divides)
-            text += f" {'/' if divides else '*'} {self._code(operand, frame).within(_PRODUCT if is_flat else _SIGN)}"
+            factor = self._code(operand, frame).within(_PRODUCT if is_flat else _SIGN)
+            text += f" / {factor}" if divides else f" * {factor}"
         return Code(text, _PRODUCT)
 
     def _power(self, base: ex.Expr, exponent: ex.Expr, frame: Frame) -> Code:
@@ -284,7 +285,7 @@ class ArrayPrinter:
         return Code(self._aligned(array + self._subscript(shape, indices), ex.variables_of(indices), frame))
 
     def _aligned(self, array: str, own: Frame, frame: Frame) -> str:
-        """Return the code of an array whose axes are the variables `own`, so that it broadcasts to a frame."""
+        """Return the code of an array with the axes `own`, so that it broadcasts to a frame."""
         if not own:
             return array
         order = [own.index(variable) for variable in frame if variable in own]

@@ -144,6 +144,10 @@ class EquationSystem:
                 return _weighted(clock.step, rate) if clock.discrete else rate
             case ex.Summary(_, "R0"):
                 return ex.Name(R0_KEY)
+            case ex.Call(operands, "min" | "max" as function) if len(operands) > 2:
+                # NumPy's take two values, and halving keeps the brackets shallow.
+                halves = operands[: len(operands) // 2], operands[len(operands) // 2 :]
+                formula = ex.Call(tuple(ex.Call(x, function) if x[1:] else x[0] for x in halves), function)
         formula = ex.map_operands(formula, self.rewritten)
         if isinstance(formula, ex.If) and ex.is_literal(formula.operands[0]):
             return formula.operands[1 if evaluate(formula.operands[0]) else 2]
