@@ -8,6 +8,8 @@ come from `formula_trials.py`, which compares the formulas with the numerical an
 import itertools
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
+import numpy as np
+
 from compartc.analysis.exact.disease_free import without_infection
 from compartc.analysis.exact.expander import Expander
 from compartc.analysis.exact.rational_functions import Budget, NoFormula
@@ -68,7 +70,7 @@ def _derived(analysis: ModelAnalysis, as_written: Graph) -> ClosedForms:
     if not trials.run():
         return ClosedForms({}, None, "at other values, the formulas disagree with the numerical analysis")
     caveats = [*map(Caveat, analysis.r0_warnings), *trials.caveats]
-    if analysis.formulas.dfe_formulas.has_other_solutions:
+    if analysis.formulas.dfe_formulas.has_other_solutions and not _is_linear_without_infection(analysis):
         caveats += _other_states_caveat(analysis)
     non_negative = _non_negative(as_written, analysis, trials.conditions)
     implied = {_at_least_zero(x) for name in non_negative for x in as_written.strata(name)}
@@ -115,6 +117,14 @@ def _conditional_caveats(analysis: ModelAnalysis) -> Iterator[Caveat]:
             code = "W311" if omission.kind == "jump" else "W305"
             message = f"at values for which `{show(condition)}`, {omission.cause}"
             yield Caveat(Diagnostic(code, message, omission.remedy), condition)
+
+
+def _is_linear_without_infection(analysis: ModelAnalysis) -> bool:
+    """Return whether the uninfected have the same slopes at twice their numbers."""
+    numerics = analysis.numerics
+    free = np.flatnonzero(numerics.mask_of(analysis.infection.free))
+    here, there = (numerics.jacobian_among(scale * numerics.dfe, free) for scale in (1.0, 2.0))
+    return bool(abs(here - there).max() <= 1e-9 * abs(here).max())
 
 
 def _other_states_caveat(analysis: ModelAnalysis) -> list[Caveat]:

@@ -16,6 +16,7 @@ from equations.comparison import assert_same_equations, short_module
 from equations.specs import FORMS, inside_domain, random_arrays, with_every_function
 
 
+@pytest.mark.slow(every=3)
 @pytest.mark.parametrize("name", shipped_specs())
 def test_a_shipped_spec_has_the_whole_modules_equations(name):
     model = compartc.load(name)

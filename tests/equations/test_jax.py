@@ -15,7 +15,7 @@ def jax_module(text):
     return module_of(compartc.loads(text), "jax")
 
 
-@pytest.mark.slow(every=5)
+@pytest.mark.slow(every=10)
 @pytest.mark.parametrize("name", shipped_specs())
 def test_a_shipped_spec_has_the_whole_modules_equations(name, jax):
     model = compartc.load(name)

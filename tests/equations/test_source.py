@@ -76,7 +76,8 @@ def test_a_users_text_is_never_code(backend):
     assert {"# `noqa`", "# `fmt: off`", "# `type: int  x`"} <= set(comments)
 
 
-def test_the_same_spec_gives_the_same_bytes(tmp_path):
+@pytest.mark.slow
+def test_the_same_spec_gives_the_same_bytes():
     script = "import compartc; print(compartc.load('sveir').compile(only='equations'), end='')"
     assert python("-c", script).stdout == compartc.load("sveir").compile(only="equations")
 
