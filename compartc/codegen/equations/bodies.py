@@ -221,7 +221,9 @@ class BodyWriter:
         lines = self._prelude([*map(ex.Name, forms.non_negative), *conditions, *of_caveats])
         tests = [self.printer.condition(x) for x in conditions]
         if forms.non_negative:
-            tests.insert(0, f"{self._vector([self.names[x] for x in forms.non_negative])}.min() >= 0")
+            name = self.names.add("`non-negative", "non_negative")
+            lines += statement(f"{name} = ", self._vector([self.names[x] for x in forms.non_negative]))
+            tests.insert(0, f"{name}.min() >= 0")
         if tests:
             lines += statement(
                 "holds = ", " & ".join(f"({x})" for x in tests) if len(tests) > 1 else tests[0]
