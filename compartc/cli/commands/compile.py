@@ -19,12 +19,6 @@ class ModuleBackend(enum.StrEnum):
     jax = "jax"
 
 
-class ModulePart(enum.StrEnum):
-    """The parts of a module that can be written alone."""
-
-    equations = "equations"
-
-
 class StochasticMethod(enum.StrEnum):
     """The methods that make a standalone module stochastic."""
 
@@ -44,7 +38,9 @@ def compile_spec(
             help="What the module imports. By default Numba, or with --only NumPy. JAX implies --only."
         ),
     ] = None,
-    only: Annotated[ModulePart | None, typer.Option(help="Write a short module, without solvers.")] = None,
+    only: Annotated[
+        str | None, typer.Option(metavar="equations", help="Write a short module, without solvers.")
+    ] = None,
     method: Annotated[StochasticMethod | None, typer.Option(help="Make its `simulate` stochastic.")] = None,
     *,
     values: ValueFlags,
@@ -58,7 +54,7 @@ def compile_spec(
         source = model.compile(
             output,
             backend=backend.value if backend else DEFAULT_BACKEND,
-            only=only.value if only else None,
+            only=only,
             method=method.value if method else None,
             **values.arguments(),
         )
