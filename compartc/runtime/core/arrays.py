@@ -48,7 +48,9 @@ _occurrence_array = _for_arrays(_occurrence)
 _next_occurrence_array = _for_arrays(_next_occurrence)
 
 
-def _ratio_array(a: Any, b: Any) -> Doubles:
+def _ratio_array(a: Any, b: Any) -> Any:
+    if isinstance(a, float) and isinstance(b, float):  # `np.where` takes ten times as long
+        return np.float64(a) / b if a else np.float64(0.0)
     return np.where(a == 0.0, 0.0, np.divide(a, b))
 
 
