@@ -229,7 +229,7 @@ _ENTRIES = (
         derivative=None,  # it would need the digamma function
         shape=Shape.VALLEY,
         landmark=0.4616321449683623,
-        domain=(-1.0, 170.6),
+        domain=(-1.0, math.inf),
         range=_FROM_ZERO,
         other_names={"c": None, "casadi": None},
     ),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import FAULTS, codes, diagnostics, graph_of
 
 import compartc
@@ -155,3 +156,29 @@ def test_a_predator_is_not_taken_for_an_infection():
 def test_equations_are_printed_as_typed():
     equations = compartc.load(FAULTS / "smoking.comp").analyze().to_dict()["equations"]
     assert equations["S"] == "-(mu + gamma) * S + beta * P * S + alpha * Qt"
+
+
+LEAVING = """time 0 to 2
+index j = 1..3
+compartments A[j] = 10
+dA[j]/dt = {} - (0.5 * A[j] as leaving)
+output {}"""
+
+
+def test_a_named_loss_counts_its_moves_between_strata():
+    """Those in stage k leave stages as a Poisson process does, until they have left 4 - k."""
+    run = compartc.loads(LEAVING.format("0.5 * A[j-1]", "n = cumulative(leaving)")).simulate(backend="numpy")
+    expected = 10 * sum(stats.poisson(1).sf(i) for stages in (1, 2, 3) for i in range(stages))
+    assert run["n"][-1] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("gain", "output", "message"),
+    [
+        ("0.5 * A[j-1]", "n[j] = incidence(leaving[j])", "only a total"),
+        ("(0.5 * A[j-1] as entering)", "n = incidence(leaving)", "they are one flow"),
+    ],
+)
+def test_a_named_loss_that_cannot_be_counted_is_refused(gain, output, message):
+    with pytest.raises(compartc.CompartcError, match=message):
+        compartc.loads(LEAVING.format(gain, output))

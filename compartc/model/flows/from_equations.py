@@ -102,7 +102,11 @@ def recover_flows(
         )
         if len({gain.term.span for gain in still_unpaired}) < len({gain.term.span for gain in unpaired}):
             recovered, unpaired = inlined, still_unpaired
-    flows = marks.applied(recovered)
+    formulas = [*equations.values(), *graph.dynamic_formulas(), *(x.value for x in graph.lets.values())]
+    formulas += [x for observation in graph.observations for x in observation.arguments]
+    formulas += [x for claim in graph.claims for x in claim.formulas()]
+    read = graph.nodes(*formulas)
+    flows = marks.applied(recovered, {x.flow for x in read if isinstance(x, ex.Tally) and x.indices})
     whole = graph.model_copy(update={"flows": graph.flows + flows})
     for gain in {gain.term.span: gain for gain in reversed(unpaired)}.values():
         if not marks.on(gain):

@@ -70,7 +70,8 @@ def _pair_moves(
         if matches and not taken.any():
             losses |= {k: np.where(same, 0.0, losses[k]) for k, same in matches.items()}
             drawn_on |= matches.keys()
-            flows.append(RecoveredFlow([source], [gain.compartment], rate, [gain]))
+            drawn_from = [entries[k] for k in matches]
+            flows.append(RecoveredFlow([source], [gain.compartment], rate, [gain], drawn_from=drawn_from))
         elif source.name == gain.compartment.name and _conserves_total(graph, gain, entries):
             flows.append(RecoveredFlow([], [gain.compartment], gain.term.size, [gain], "transfer"))
         else:
