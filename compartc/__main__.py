@@ -24,5 +24,9 @@ def main() -> None:
         gc.freeze()
 
 
+# CPython allocates its stack in small chunks. A loop whose calls cross the end of one frees and allocates a
+# chunk each time, which can add a tenth to a short command. One huge frame makes a chunk for all calls.
+main.__code__ = main.__code__.replace(co_stacksize=70_000)
+
 if __name__ == "__main__":
     main()
