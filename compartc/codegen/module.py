@@ -109,6 +109,8 @@ def generate(
         "refusal": refusal,
         "jacobian_refusal": objection(Operation.MODULE_JACOBIAN, features),
         "state_axes": axes,
+        "has_corners": _has_corners(graph),
+        "compartment_spans": [(states[name].offset, states[name].end) for name in graph.compartments],
         "past": past_of_dynamics(spec) if standalone else "",
         "outputs": outputs_of(spec) if standalone else [],
         "is_large": system.size > LARGEST_DENSE,
@@ -159,6 +161,12 @@ def _with_line_numbers(source: str) -> str:
         return str(source.count("\n", 0, source.index(f"\n# {match[1]}")) + 2).rjust(5)
 
     return re.sub("\1(.*?)\1", number, source)
+
+
+def _has_corners(graph: Graph) -> bool:
+    """Return whether a rate has a corner or a jump that depends on the compartments."""
+    switches = filter(ex.is_switch, graph.nodes(*graph.rates))
+    return any(graph.reads(switch) & graph.compartments.keys() for switch in switches)
 
 
 def _carriers(graph: Graph) -> list[str]:

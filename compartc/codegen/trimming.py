@@ -20,8 +20,10 @@ class ModelFacts(NamedTuple):
 
     is_discrete: bool
     is_sparse: bool
+    # Whether it can be solved by Taylor series.
     has_tape: bool
     has_events: bool
+    # Whether it has switches on the state; and among them, ones along which a run may slide.
     has_guards: bool
     has_thresholds: bool
     has_delays: bool
@@ -45,7 +47,7 @@ class ModelFacts(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """A stretch of a definition: a method that may be left out, or else with the `method` ""."""
+    """A stretch of a definition. If it is a method that may be left out, `method` is its name."""
 
     method: str
     text: str

@@ -216,3 +216,35 @@ def test_no_name_of_the_runtime_hides_one_of_the_model(options):
     )
     names = re.findall(r"^(?:def|class) (\w+)", model.compile(**options), re.MULTILINE)
     assert len(names) == len(set(names))
+
+
+@pytest.mark.parametrize("event", ["at 0", "when X > 50"])
+def test_going_on_from_the_first_row_repeats_no_event(event):
+    module = module_from(f"compartments X = 100, Y\nX -> Y @ 0\n{event}: X -> Y : 10")
+    (first,) = module.simulate([0], t0=0)
+    assert first.tolist() == module.simulate([1], y0=first, t0=0)[0].tolist() == [90, 10]
+
+
+@pytest.mark.parametrize(
+    ("strata", "clock", "backend"),
+    [(1, "", "numpy"), (1, "", "numba"), (1, "discrete", "numpy"), (200, "", "numpy")],
+)
+@pytest.mark.parametrize("cases", ["max(I[a], 0) + max(0, I[a]) + abs(I[a])", "3 * min(I[a], 2 * I[a])"])
+def test_at_an_empty_compartment_the_jacobian_has_the_slope_of_its_rise(cases, strata, clock, backend):
+    module = module_from(
+        f"time 0 to 9 {clock}\nindex a = 1..{strata}\ncompartments S[a] = 1000, I[a], R[a]\n"
+        f"S[a] -> I[a] : 0.1 * S[a] * ({cases}) / 1000\nI[a] -> R[a] @ 0.1\nR[a] -> S[a] : 0.02 * abs(R[a])\n"
+        "S[a] -> R[a] @ if I[a] > 0 then 0.5 else 0",
+        backend,
+    )
+    p = module.parameters()
+    matrix = module.jacobian(0.0, module.initial_state(p), p)
+    slopes = (matrix if strata == 1 else matrix.toarray())[::strata, ::strata]
+    assert_allclose(slopes, [[0, -0.3, 0.02], [0, 0.2, 0], [0, 0.1, -0.02]], atol=1e-15)
+
+
+def test_a_corner_at_an_empty_compartment_leaves_the_disease_free_state_stable():
+    model = compartc.loads(
+        "compartments S = 990, I = 10, R\nS -> I : 0.05 * S * I / 1000\nI -> R @ 0.1\nR -> S : 0.02 * abs(R)"
+    )
+    assert model.analyze().dfe.eigenvalues == pytest.approx([-0.02, -0.05])

@@ -98,7 +98,7 @@ class Interface(NamedTuple):
     def _later_start(self, t0: Any, y0: Any) -> float | None:
         """Return the time to go on from, or None for a run from the model's start."""
         start = self.solver.model.start
-        if t0 is None or t0 == start:
+        if t0 is None or (t0 == start and y0 is None):
             return None
         if y0 is None:
             raise ValueError("t0 needs the state at that time too")
@@ -118,7 +118,10 @@ class Interface(NamedTuple):
         threads: int,
         options: Any,
     ) -> tuple[Doubles, BatchOutcomes, list[str]]:
-        """Return the members' tables, their outcomes, and further warnings."""
+        """Return the members' tables, their outcomes, and further warnings.
+
+        A member that failed before `t0` counts among the outcomes as one that failed after it.
+        """
         solver, model = self.solver, self.solver.model
         failures: dict[int, Any] = {}
         notes: list[str] = []
@@ -140,6 +143,7 @@ class Interface(NamedTuple):
         table = rows[:, :, : model.public_size]
         if with_outputs:
             values = np.full((*rows.shape[:2], sum(x.size for x in self.outputs)), np.nan)
+            # R0 is that of the population at the model's start, also in a run that begins later.
             starts = y0 if t0 is None else self.initial_state(p)
             for k in np.flatnonzero(solved.outcomes != FAILED):
                 values[k] = self._outputs_in_rows(times, rows[k], p[k], starts[k], notes)
@@ -159,6 +163,7 @@ class Interface(NamedTuple):
         past = self.past or next((x.past for x in self.outputs if x.past and with_outputs), "")
         states = solver.new_states(p, y0)  # this checks that a stochastic model is given counts
         y0 = states.y0
+        # Any other model advances by nothing, which fills its records, and then skips to t0.
         has_own_past = bool(past or model.events.total or model.delays.total)
         if has_own_past:
             states = solver.new_states(p, self.initial_state(p))
@@ -173,10 +178,11 @@ class Interface(NamedTuple):
         if not has_own_past:
             solver.skip_to(states, t0)
         own = states.y[:, : model.public_size]
+        # The run that gave y0 may have had looser tolerances, so four digits count as the same state.
         allowed = 1e-4 * np.abs(y0) + 1e-9 * np.abs(y0).max(axis=1, keepdims=True)
         differs = (np.abs(own - y0) > allowed).any(axis=1) & ~states.is_lost
         own[:] = y0
-        states.mark_altered()
+        states.mark_altered()  # the next advance meets the new state as it would an event
         states.mark_moves_fired(model, differs)
         if not (past and differs.any()):
             return states, failures, []
@@ -219,9 +225,10 @@ class Interface(NamedTuple):
         env = np.zeros(model.env_size)
         env[: model.p_size] = p
 
+        # The solver's row has the compartments, the running totals, and then the recorded values of `env`.
         # An `incidence` is the increase of a running total from one row to the next. So each state gets a
         # row before it, in which the totals are lower by their rates.
-        size = len(model.labels)
+        size, step = len(model.labels), model.grid[0] if model.grid else 1.0
         pairs = np.zeros((len(states), 2, model.columns))
         pairs[:, :, : model.public_size] = states[:, None]
         pairs[:, :, size:] = env[model.recorded_positions]
@@ -231,9 +238,7 @@ class Interface(NamedTuple):
                 for flow in inspect_flows(model, time, now, env):
                     for indices, change in flow.effects:
                         np.add.at(rates, indices, change * flow.rate)
-                before[model.compartments : size] -= rates[model.compartments :] * (
-                    model.grid[0] if model.grid else 1.0
-                )
+                before[model.compartments : size] -= step * rates[model.compartments :]
         notes: list[str] = []
         rows = pairs.reshape(-1, model.columns)
         values = self._outputs_in_rows(np.repeat(times, 2), rows, p, self.initial_state(p), notes)[

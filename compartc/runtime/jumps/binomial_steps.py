@@ -148,15 +148,18 @@ def _draw_step(run: JumpRun, steps: BinomialSteps, h: float) -> None:
         for k in range(net[flow], net[flow + 1], 2):
             losses[net[k]] -= h * run.rates[flow] * min(net[k + 1], 0)
     fill_values(steps.chances, 0, run.size, 1.0)
+    jumps, risks, rises, last_rates = steps.jumps, steps.risks, steps.rises, steps.last_rates
     for flow in range(run.flow_count):
-        if not run.rates[flow]:
+        rate = run.rates[flow]
+        if not rate:
             continue
-        mean = h * run.rates[flow]
+        mean = h * rate
         k = _scarcest_source(run, flow, began)
-        steps.rises[flow] += h * max(run.rates[flow] - steps.last_rates[flow], 0.0)
-        steps.last_rates[flow] = run.rates[flow]
+        if rate > last_rates[flow]:
+            rises[flow] += h * (rate - last_rates[flow])
+        last_rates[flow] = rate
         if k < 0:
-            steps.jumps[flow] += mean
+            jumps[flow] += mean
             make_jumps(net, run.y, flow, poisson(run, min(mean, LARGEST_COUNT)))
             continue
         source, taken = net[k], -net[k + 1]
@@ -167,8 +170,8 @@ def _draw_step(run: JumpRun, steps: BinomialSteps, h: float) -> None:
         chance = chance_to_leave * (mean * taken / losses[source])
         if began[source]:
             expected = chance * began[source] / taken
-            steps.jumps[flow] += expected
-            steps.risks[flow] += expected * risk
+            jumps[flow] += expected
+            risks[flow] += expected * risk
         share = chance / steps.chances[source] if chance < (1.0 - 1e-12) * steps.chances[source] else 1.0
         count = binomial(run, np.floor(left[source] / taken), share)
         scarcest = _scarcest_source(run, flow, left)

@@ -69,13 +69,13 @@ class Lsoda:
         self.solver: Any = None
 
     def start(self) -> None:
-        """Make a solver that goes from the present state to the next stop. `run.h` must suit order 5."""
+        """Make a solver that goes from the present state to the next stop. `run.h` must suit RK45."""
         from scipy.integrate import LSODA
 
         run = self._run
         self._env = run.env if self._has_strata else run.env.tolist()
         rtol = _LSODA_SHARE * run.rtol
-        # The first step is of order 1, and explicit.
+        # The first step is of order 1, so it scales as rtol^(1/2), where RK45's do as rtol^(1/5).
         first_step = 0.1 * rtol**0.3 * run.h
         if run.active_method == STIFF:
             first_step = min(first_step, 0.1 / np.abs(self._jacobian(run.t, run.y)).sum(axis=1).max())
@@ -94,7 +94,7 @@ class Lsoda:
             jac=self._stiff_jacobian,
             **bands,
         )
-        # Without this, a run would lose some memory, and still be right.
+        # Without this, a run would leak some memory, but still be right.
         with contextlib.suppress(AttributeError, IndexError):
             self._reuse_work_arrays()
 
@@ -114,7 +114,10 @@ class Lsoda:
         return True
 
     def _slope(self, t: float, y: Doubles) -> Doubles:
-        """Return the rates. Each attempt at a step evaluates them at its own time, unless that underflows."""
+        """Return the rates, in the scratch vector `run.probe`, and give up after too many attempts at a step.
+
+        A new time marks a new attempt. So does each call once the step is too short to change the time.
+        """
         run = self._run
         if t != self._attempted_t or t - run.t <= slack(t):
             self._attempts += 1
