@@ -102,8 +102,38 @@ def _as_spectral_radius(analysis: ModelAnalysis) -> ex.Expr | None:
     if matrix is None:
         return None
     entered = [k for k, row in enumerate(matrix) if any(entry != ex.ZERO for entry in row)]
-    entries = tuple(matrix[i][j] for i in entered for j in entered)
+    rows = _without_group_sizes([[matrix[i][j] for j in entered] for i in entered])
+    entries = tuple(entry for row in rows for entry in row)
     return ex.Call(entries, SPECTRAL_RADIUS) if 0 < _length(entries) <= 2 * _LONGEST else None
+
+
+def _without_group_sizes(matrix: list[list[ex.Expr]]) -> list[list[ex.Expr]]:
+    """Return a matrix with the same eigenvalues, which does not divide by the sizes of groups.
+
+    A size multiplies its group's rows and divides its columns, so it cancels. An empty group has nobody to
+    infect, so its rows get the factor `size != 0` instead.
+    """
+    cells = [(i, j) for i, row in enumerate(matrix) for j, entry in enumerate(row) if entry != ex.ZERO]
+    above = {(i, j): list(ex.factors_of(matrix[i][j])) for i, j in cells}
+    below = {(i, j): _divisors_of(matrix[i][j]) for i, j in cells}
+    for size in dict.fromkeys(divisor for cell in cells for divisor in below[cell]):
+        group = {j for i, j in cells if size in below[i, j]}
+        powers = {cell: above[cell].count(size) - below[cell].count(size) for cell in cells}
+        if all(powers[i, j] == (i in group) - (j in group) for i, j in cells):
+            for cell in cells:
+                above[cell], below[cell] = ([x for x in part[cell] if x != size] for part in (above, below))
+                if cell[0] in group:
+                    above[cell].append(ex.Compare((size, ex.ZERO), "!="))
+    indices = range(len(matrix))
+    return [
+        [ex.multiply(above[i, j], below[i, j]) if (i, j) in above else ex.ZERO for j in indices]
+        for i in indices
+    ]
+
+
+def _divisors_of(formula: ex.Expr) -> list[ex.Expr]:
+    divisors = formula.denominators if isinstance(formula, ex.Product) else []
+    return [factor for divisor in divisors for factor in ex.factors_of(divisor)]
 
 
 def _conditional_caveats(analysis: ModelAnalysis) -> Iterator[Caveat]:

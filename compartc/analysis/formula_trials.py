@@ -169,7 +169,7 @@ class FormulaTrials:
     def _warnings_if_right(self, changes: Changes) -> list[Diagnostic] | None:
         """Return the warnings about R0 that are new at these values, or None if a formula is wrong there."""
         point = self._point(changes)
-        # A formula that divides by 0 gives no finite number, and so no wrong one.
+        # A formula that divides by 0 gives NaN with a warning, and so no wrong number.
         dfe = {} if _divides_by_zero(point, self._dfe.values()) else self._dfe
         r0 = None if self._r0 is None or _divides_by_zero(point, [self._r0]) else self._r0
         if not dfe and r0 is None:
@@ -181,6 +181,11 @@ class FormulaTrials:
             for name, formula in dfe.items():
                 if not math.isclose(point(formula), state[name], rel_tol=_RTOL, abs_tol=slack):
                     return None
+            if r0 and _has_empty_group(point, r0) and _value_of_r0(point, r0) == 0:
+                # Nobody is left to infect, which the numerical analysis can take for a division by 0.
+                with contextlib.suppress(CompartcError):
+                    return [] if numerics.r0 == 0 else None
+                return []
             if r0 and not math.isclose(_value_of_r0(point, r0), numerics.r0, rel_tol=_RTOL, abs_tol=1e-30):
                 return None
             new = [x for x in numerics.assumption_warnings if _kind_of(x) not in self._known_warnings]
@@ -244,6 +249,12 @@ def _value_of_r0(point: Point, r0: ex.Expr) -> float:
     if not matrix.size:
         return point(r0)
     return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else math.nan
+
+
+def _has_empty_group(point: Point, r0: ex.Expr) -> bool:
+    """Return whether a factor `size != 0` in a next-generation matrix is 0."""
+    factors = (factor for row in matrix_of(r0) for entry in row for factor in ex.factors_of(entry))
+    return any(isinstance(factor, ex.Compare) and not point(factor) for factor in factors)
 
 
 def _divides_by_zero(point: Point, formulas: Iterable[ex.Expr]) -> bool:

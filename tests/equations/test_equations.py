@@ -112,7 +112,7 @@ compartments X
 param a = 0.3, b = 0.1, c = 0.2
 output whole = floor(a / b) + 10 * ceil((b + c) / a)
 output rest = mod(9 + a, 1) == a
-output due = t >= b + c
+output due = (t >= b + c) + (t >= 0.1 * 3) + (t == 0.30000000000000004)
 output root = cbrt(-8) + mod(-1, 3)
 """
 
@@ -122,7 +122,7 @@ def test_decimals_round_as_the_language_says(backend, request):
     if backend == "jax":
         request.getfixturevalue("jax")
     module = short_module(compartc.loads(ROUNDING), backend)
-    assert module.outputs(0.3, [0], module.parameters()).tolist() == pytest.approx([13, 1, 1, 0], abs=1e-15)
+    assert module.outputs(0.3, [0], module.parameters()).tolist() == pytest.approx([13, 1, 3, 0], abs=1e-15)
 
 
 @pytest.mark.parametrize("backend", ["numpy", "jax"])

@@ -93,13 +93,20 @@ def test_no_gradient_is_nan_in_an_empty_group_or_a_branch_not_taken(rate, by_x, 
 
 def test_values_are_checked_where_they_are_known(jax):
     module = module_of(compartc.load("sir"), "jax")
+    for value in (None, np.nan):
+        with pytest.raises(TypeError, match="beta must be a number"):
+            module.parameters(beta=value)
     with pytest.raises(TypeError, match="beta must be a number"):
-        module.parameters(beta=None)
-    with pytest.raises((TypeError, ValueError), match="None"):
         module_of(compartc.load("regions"), "jax").parameters(beta=[1, None, 1, 1, 1])
     with pytest.warns(RuntimeWarning, match="outside its range"):
         module.parameters(beta=3)
     assert jax.jit(lambda beta: module.parameters(beta=beta))(3.0)[2] == 3
+
+
+def test_a_default_that_divides_by_zero_is_warned_of(jax):
+    module = jax_module("compartments I = 1\nparam period = 5, gamma = 1 / period\nI -> @ gamma")
+    with pytest.warns(RuntimeWarning, match="the default of gamma is infinite"):
+        assert module.parameters(period=0).tolist() == [0, np.inf]
 
 
 def test_r0_and_its_gradient_are_nan_where_the_formula_does_not_hold(jax):

@@ -97,6 +97,8 @@ def test_without_a_closed_form_r0_is_a_spectral_radius():
     contacts = np.array([[3.0, 1, 2], [5, 9, 1], [1, 4, 2]])
     expected = 0.05 / 0.2 * np.linalg.eigvals(contacts).real.max()
     assert module.r0(module.parameters(beta=0.05, contacts=contacts)) == pytest.approx(expected, rel=1e-12)
+    p = module.parameters(beta=0.05, contacts=contacts, pop=[100, 0, 100])
+    assert module.r0(p) == pytest.approx(0.05 / 0.2 * 4) and " != 0 or " not in module.r0.__doc__
 
 
 @pytest.mark.parametrize(
@@ -200,6 +202,16 @@ def test_a_logistic_population_has_its_formula_while_it_can_persist():
         assert module.dfe(module.parameters(K=300, r=0.2)) == pytest.approx([150, 0])
     numbers, has_warned = outcome(module, {"r": 0.05})
     assert np.isnan(numbers).all() and has_warned
+
+
+@pytest.mark.parametrize("backend", ["numpy", "jax"])
+def test_the_long_condition_of_a_caveat_is_wrapped(backend):
+    names = [f"a_rather_long_amplitude_{k}" for k in range(5)]
+    text = SIR + "".join(f"param {name} = 0\n" for name in names)
+    text += f"S -> I : beta * (1 + ({' + '.join(names)}) * sin(t)) * S * I / 1000"
+    source = compartc.loads(text).compile(only="equations", backend=backend)
+    compile(source, "module", "exec")
+    assert "seasonal" in source and max(map(len, source.splitlines())) <= 88
 
 
 def test_a_state_in_running_totals_is_given_as_the_spec_writes_it():

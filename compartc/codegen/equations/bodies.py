@@ -7,6 +7,8 @@ from compartc.codegen.equations.branches import BranchGuard
 from compartc.codegen.equations.closed_forms import ClosedForms, matrix_of
 from compartc.codegen.equations.gradients import STATE_AXIS, gradient_key, gradients_of, may_not_be_finite
 from compartc.codegen.equations.identifiers import ShortNames
+from compartc.codegen.equations.infinities import InfinityGuard
+from compartc.codegen.equations.kinks import KinkSides
 from compartc.codegen.equations.printer import ArrayPrinter, shape_text
 from compartc.codegen.equations.system import (
     R0_KEY,
@@ -39,11 +41,12 @@ class BodyWriter:
         self.printer = ArrayPrinter(system, self.names, is_jax)
         self._np = self.printer.np
         self._parameter_axes = {name: item.axes for name, item in graph.parameters.items()}
-        self._guard = BranchGuard(system.variables)
+        self._branches, self._kinks = BranchGuard(system.variables), KinkSides(system)
+        self._infinities = InfinityGuard(system.variables)
         self._variables = {
             key: local._replace(
-                value=self._safe(local.value),
-                updates=tuple(Term(term.indices, self._safe(term.value)) for term in local.updates),
+                value=self._safe(local.value, key),
+                updates=tuple(Term(term.indices, self._safe(term.value, key)) for term in local.updates),
             )
             for key, local in system.variables.items()
         }
@@ -148,7 +151,7 @@ class BodyWriter:
         if not self.graph.axes:
             return lines + statement("return ", self._vector([names[key] for key in rows]))
         blocks = ", ".join(f"{names[key]}.reshape({size}, -1)" for key in rows)
-        return lines + statement("return ", f"np.hstack([{blocks}]).T")
+        return lines + statement("return ", f"{self._np}.hstack([{blocks}]).T")
 
     def outputs(self, unknown: Mapping[str, str]) -> Lines:
         """Return the body of `outputs`, in which those that are `unknown` are NaN."""
@@ -164,6 +167,7 @@ class BodyWriter:
                 )
                 continue
             formula = self.system.rewritten(let.value) if let in graph.shown else whole(let.name, let.axes)
+            formula = self._safe(formula)
             formulas.append(formula)
             entry = self.printer.array(formula, let.axes)
             nodes = list(graph.nodes(let.value))
@@ -189,8 +193,8 @@ class BodyWriter:
                 self.printer.helpers.add("spectral_radius")
             else:
                 lines += statement(f"{name} = ", self.printer.value(formula))
-        result = name + _validity_factor(forms)
-        return lines + statement("return ", f"jnp.asarray({result})" if self._is_jax else f"float({result})")
+        result = f"_if_valid({name}, p)"
+        return lines + statement("return ", result if self._is_jax else f"float({result})")
 
     def dfe(self, forms: ClosedForms) -> Lines:
         formulas = {label: self._in_arrays(formula) for label, formula in forms.dfe.items()}
@@ -200,7 +204,7 @@ class BodyWriter:
                 strata = [formulas.get(label, ex.ZERO) for label in self.graph.strata(key)]
                 lines += statement(f"{self.names[key]} = ", self._array_of(strata, axes))
         state = self._vector([self.names[key] for key in self.system.states])
-        return lines + statement("return ", state + _validity_factor(forms))
+        return lines + statement("return ", f"_if_valid({state}, p)")
 
     def _array_of(self, strata: Sequence[ex.Expr], axes: Sequence[str]) -> str:
         """Return the code of an array from a formula for each stratum: as one formula, if they are alike."""
@@ -215,7 +219,7 @@ class BodyWriter:
         return f"{self._np}.array([{', '.join(map(self.printer.value, strata))}])"
 
     def validity(self, forms: ClosedForms) -> Lines:
-        """Return the start of `_one_if_valid`: the parameters that it reads, and `holds`."""
+        """Return the start of `_if_valid`: the parameters that it reads, and `holds`."""
         conditions = list(map(self._in_arrays, forms.conditions))
         of_caveats = [self._in_arrays(x.condition) for x in forms.caveats if x.condition]
         lines = self._prelude([*map(ex.Name, forms.non_negative), *conditions, *of_caveats])
@@ -224,15 +228,13 @@ class BodyWriter:
             name = self.names.add("`non-negative", "non_negative")
             lines += statement(f"{name} = ", self._vector([self.names[x] for x in forms.non_negative]))
             tests.insert(0, f"{name}.min() >= 0")
-        if tests:
-            lines += statement(
-                "holds = ", " & ".join(f"({x})" for x in tests) if len(tests) > 1 else tests[0]
-            )
-        return lines
+        tests = [f"{self._np}.isfinite(result).all()", *(f"({x})" for x in tests)]
+        return lines + statement("holds = ", " & ".join(tests))
 
     def condition(self, formula: ex.Expr) -> str:
-        """Return the code of a condition of the closed forms."""
-        return self.printer.condition(self._in_arrays(formula))
+        """Return the `if` line for a condition of the closed forms."""
+        test = self.printer.condition(self._in_arrays(formula))
+        return "\n".join(statement("if ", f"_is_known({test})" if self._is_jax else test, tail=":"))
 
     def parts(self, vector: str) -> Lines:
         """Return the statement that takes `y` or `p` apart into its arrays."""
@@ -250,8 +252,11 @@ class BodyWriter:
             f".reshape{shape}" if len(axes) > 1 else ""
         )
 
-    def _safe(self, formula: ex.Expr) -> ex.Expr:
-        return self._guard(formula) if self._is_jax else formula
+    def _safe(self, formula: ex.Expr, key: str = "") -> ex.Expr:
+        """Return a formula, such as that of the variable `key`, in a form that JAX can differentiate."""
+        if not self._is_jax:
+            return formula
+        return self._infinities(self._kinks(self._branches(formula)), key in self._infinities.inner_variables)
 
     def _in_arrays(self, formula: ex.Expr) -> ex.Expr:
         """Return a closed form with each name such as `pop[child]` as an element of its array."""
@@ -318,10 +323,6 @@ class BodyWriter:
     def _vector(self, entries: Sequence[str]) -> str:
         listed = ", ".join(entries)
         return f"_join({listed})" if self.graph.axes else f"{self._np}.array([{listed}])"
-
-
-def _validity_factor(forms: ClosedForms) -> str:
-    return " * _one_if_valid(p)" if forms.is_conditional or forms.caveats else ""
 
 
 def _at_position(axes: Sequence[str], position: Sequence[int]) -> tuple[ex.Index, ...]:

@@ -45,10 +45,6 @@ class ClosedForms(NamedTuple):
     caveats: tuple[Caveat, ...] = ()
 
     @property
-    def is_conditional(self) -> bool:
-        return bool(self.non_negative or self.conditions)
-
-    @property
     def functions(self) -> list[str]:
         """Return the names of the functions that these formulas give the module."""
         return [name for name, formula in (("dfe", self.dfe), ("r0", self.r0)) if formula]

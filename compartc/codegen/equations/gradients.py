@@ -6,10 +6,14 @@ A gradient is an array with one more axis than its variable. That axis comes fir
 from collections.abc import Callable, Mapping
 
 from compartc.codegen.equations.system import (
+    HELPER,
     EquationSystem,
     Local,
     Term,
+    change_key,
+    helper_call,
     is_flow_key,
+    needed_by,
     negated,
     signed_sum,
 )
@@ -21,6 +25,7 @@ STATE_AXIS = "`state"
 # The name of the function that takes a slope which is not finite as 0.
 FINITE = "`finite"
 DIGAMMA = "`digamma"
+_ALWAYS_FINITE = ("abs", "min", "max", "floor", "ceil", "sin", "cos", "atan", "tanh")
 _BY_STATE = ex.Index(STATE_AXIS, 0)
 
 # A gradient as a sum: the gradient of each variable or total that a formula reads, and the slope by that.
@@ -48,6 +53,16 @@ def gradients_of(system: EquationSystem, needed: set[str]) -> dict[str, Local]:
     return gradients
 
 
+def has_kink(system: EquationSystem) -> bool:
+    """Return whether a rate of change has a `min`, `max` or `abs` of the state."""
+    needed = needed_by((ex.Name(change_key(key)) for key in system.states), system.variables)
+    formulas = (x for key, local in system.variables.items() if key in needed for x in local.formulas)
+    kinks = [
+        x for formula in formulas for x in ex.walk(formula) if isinstance(x, ex.Call) and ex.is_switch(x)
+    ]
+    return not needed_by(kinks, system.variables).isdisjoint(system.states)
+
+
 def may_not_be_finite(node: ex.Expr) -> bool:
     """Return whether an operation, or its slope, can be infinite or undefined at finite operands."""
     if ex.is_literal(node):
@@ -58,7 +73,7 @@ def may_not_be_finite(node: ex.Expr) -> bool:
         case ex.Power((_, exponent)):
             return not is_counting_number(exponent)
         case ex.Call(_, function):
-            return function not in ("abs", "min", "max", "floor", "ceil", "sin", "cos", "atan", "tanh")
+            return function.removeprefix(HELPER) not in _ALWAYS_FINITE
     return False
 
 
@@ -151,12 +166,12 @@ class _ChainRule:
         match call.function:
             case "floor" | "ceil":
                 return {}
-            case "abs":
-                return self._chained(first, ex.Call((first,), "sign"))
-            case "min" | "max":
-                (other,) = rest
-                is_first = ex.Compare((first, other), "<=" if call.function == "min" else ">=")
-                return _chosen(is_first, self._slopes(first), self._slopes(other))
+            case "abs" | "min" | "max":
+                # At a kink each state has its own side, so the slope is no multiple of the operands'.
+                gradients = list(map(self.gradient, call.operands))
+                if all(x == ex.ZERO for x in gradients):
+                    return {}
+                return {helper_call(f"slope_of_{call.function}", *call.operands, *gradients): ex.ONE}
             case "mod":
                 quotient = ex.Call((ex.multiply([first], rest),), "floor")
                 return _added(self._slopes(first), self._chained(rest[0], negated(quotient)))

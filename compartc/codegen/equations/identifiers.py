@@ -9,7 +9,7 @@ from compartc.codegen.names import identifier
 _RESERVED = """
     Array ArrayLike NDArray OUTPUTS PARAMETERS RANGES STATES dfe flows initial_state jacobian outputs
     parameters r0 rhs jax jnp np special itertools warnings Callable t y p overrides values identity holds
-    RuntimeWarning ValueError TypeError bool dict float len list str tuple zip
+    result RuntimeWarning ValueError TypeError bool dict float len list str tuple zip
 """
 
 

@@ -9,6 +9,7 @@ from compartc.codegen.equations import wrapping
 from compartc.codegen.equations.bodies import BodyWriter
 from compartc.codegen.equations.closed_forms import ClosedForms
 from compartc.codegen.equations.constants import ConstantWriter
+from compartc.codegen.equations.gradients import has_kink
 from compartc.codegen.equations.notes import conditions_text, notes_on, unknown_outputs
 from compartc.codegen.equations.system import EquationSystem
 from compartc.diagnostics import Diagnostic
@@ -30,12 +31,13 @@ def generate_equations(graph: Graph, backend: str, forms: ClosedForms) -> ShortM
     system = EquationSystem(graph)
     writer = BodyWriter(system, is_jax)
     unknown = unknown_outputs(system, forms.r0 is not None)
+    # JAX derives the Jacobian itself, unless there is a kink, where each column needs its own side.
     bodies = {
         "parameters": writer.derived_defaults(),
         "initial_state": writer.initial_state(),
         "flows": writer.flows(),
         "rhs": writer.rhs(),
-        "jacobian": [] if is_jax else writer.jacobian(),
+        "jacobian": writer.jacobian() if not is_jax or has_kink(system) else [],
         "outputs": writer.outputs(unknown),
         "validity": writer.validity(forms),
         "split_state": writer.parts("y"),

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from compartc.codegen.equations.gradients import DIGAMMA, FINITE, is_counting_number, is_never_zero
 from compartc.codegen.equations.identifiers import ShortNames
-from compartc.codegen.equations.system import EquationSystem
+from compartc.codegen.equations.system import HELPER, EquationSystem
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.model.functions import FUNCTIONS
@@ -75,7 +75,7 @@ class ArrayPrinter:
 
     @contextlib.contextmanager
     def plain_algebra(self) -> Iterator[None]:
-        """Within this context quotients and roots are plain, as in R0's formula, where 0/0 is undefined."""
+        """Within this context quotients are plain, as in R0's formula, where 0/0 is undefined."""
         self._is_algebra = True
         yield
         self._is_algebra = False
@@ -164,7 +164,7 @@ class ArrayPrinter:
         match formula:
             case ex.Compare(operands, relation):
                 left, right = (self._code(x, frame).within(_SUM) for x in operands)
-                if self._compares_rounded_times(formula):
+                if "t" in self._system.graph.reads(formula):
                     left, right = self._helper("gap", left, right).text, "0"
                 return Code(f"{left} {relation} {right}", _COMPARE)
             case ex.And((only,)) | ex.Or((only,)):
@@ -176,30 +176,25 @@ class ArrayPrinter:
                 return self._library("logical_not", self._truth(operand, frame).text)
         return Code(f"{self._code(formula, frame).within(_SUM)} != 0", _COMPARE)
 
-    def _compares_rounded_times(self, comparison: ex.Compare) -> bool:
-        """Return whether a comparison is such as `t < start + width`, where 0.1 + 0.2 must equal 0.3."""
-        graph = self._system.graph
-        is_plain = all(
-            ex.is_literal(x) or (isinstance(x, ex.Name) and x.name not in graph.lets)
-            for x in comparison.operands
-        )
-        return not is_plain and "t" in graph.reads(comparison)
-
     def _product(self, product: ex.Product, frame: Frame, is_plain: bool) -> Code:
         """Return the code of a product. Unless it `is_plain`, a quotient that can be 0/0 is 0 there."""
         numerators, denominators = product.numerators, product.denominators
-        if not (is_plain or all(map(is_never_zero, denominators)) or all(map(is_never_zero, numerators))):
+        # JAX needs the helper for 1 / 0 too, whose slope would spoil a gradient.
+        needs_care = self._is_jax or not all(map(is_never_zero, numerators))
+        if needs_care and not (is_plain or all(map(is_never_zero, denominators))):
             parts = (self._code(ex.multiply(factors), frame).text for factors in (numerators, denominators))
             return self._helper("divide", *parts)
         text = self._code(product.operands[0], frame).within(_PRODUCT)
         for operand, divides in zip(product.operands[1:], product.divides[1:], strict=True):
             is_flat = not divides and isinstance(operand, ex.Product) and not any(operand.divides)
             factor = self._code(operand, frame).within(_PRODUCT if is_flat else _SIGN)
+            if self._is_algebra and isinstance(operand, ex.Compare):
+                factor = f"({self._truth(operand, frame).text})"
             text += f" / {factor}" if divides else f" * {factor}"
         return Code(text, _PRODUCT)
 
     def _power(self, base: ex.Expr, exponent: ex.Expr, frame: Frame) -> Code:
-        if self._is_jax and not (self._is_algebra or is_counting_number(exponent) or ex.is_literal(base)):
+        if self._is_jax and not (is_counting_number(exponent) or ex.is_literal(base)):
             return self._helper("power", self.value(base, frame), self.value(exponent, frame))
         left, right = self._code(base, frame).within(_ATOM), self._code(exponent, frame).within(_SIGN)
         is_simple = _SIMPLE_OPERAND.fullmatch(left) and _SIMPLE_OPERAND.fullmatch(right)
@@ -219,13 +214,13 @@ class ArrayPrinter:
         if name in ("min", "max"):
             arguments = [self.value(operand, frame) for operand in operands]
             return Code(functools.reduce(lambda a, b: self._library(f"{name}imum", a, b).text, arguments))
-        if name in _HELPERS:
-            return self._helper(name, *arguments)
+        if name in _HELPERS or name.startswith(HELPER):
+            return self._helper(name.removeprefix(HELPER), *arguments)
         function = FUNCTIONS.get(name)
         can_be_steep = (
             function and (function.has_vertical_tangent or function.is_exponential) and name != "tanh"
         )
-        if self._is_jax and can_be_steep and not (self._is_algebra or ex.is_literal(call)):
+        if self._is_jax and (can_be_steep or name.startswith("log")) and not ex.is_literal(call):
             return self._helper(name, *arguments)
         return self._library(name, *arguments)
 

@@ -12,6 +12,8 @@ from compartc.model.evaluate import evaluate
 from compartc.model.graph import Flow, Graph
 
 R0_KEY = "`R0"
+# What the name of a function starts with if it is one of the template's helpers.
+HELPER = "`"
 
 
 class Term(NamedTuple):
@@ -50,6 +52,11 @@ def named_flow_key(name: str) -> str:
 
 def is_flow_key(key: str) -> bool:
     return key.startswith(("`flow ", "`named "))
+
+
+def helper_call(name: str, *operands: ex.Expr) -> ex.Expr:
+    """Return a call of the function `_name`, which the template defines."""
+    return ex.Call(operands, HELPER + name)
 
 
 def whole(key: str, axes: Sequence[str]) -> ex.Name:
