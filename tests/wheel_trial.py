@@ -55,7 +55,7 @@ def try_commands():
     assert math.isclose(posterior["beta"]["mean"], 0.4, rel_tol=0.02)
 
     compartc("report m.comp -o m.html")
-    assert "<svg" in Path("m.html").read_text(encoding="utf-8")
+    assert "image/svg+xml" in Path("m.html").read_text(encoding="utf-8")
 
 
 def try_modules():
@@ -63,9 +63,12 @@ def try_modules():
         compartc(f"compile m.comp --backend {backend} -o with_{backend}.py")
         importlib.invalidate_caches()
         module = importlib.import_module(f"with_{backend}")
-        _, states = module.simulate()
+        states = module.simulate([0, 300])
         assert math.isclose(states[-1, 2], RECOVERED, rel_tol=1e-6)
         assert math.isclose(module.r0(), 3)
+    compartc("compile m.comp --only equations -o short.py")
+    importlib.invalidate_caches()
+    assert math.isclose(importlib.import_module("short").r0(), 3)
 
 
 if __name__ == "__main__":
