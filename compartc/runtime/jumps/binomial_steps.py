@@ -124,7 +124,7 @@ def is_between_steps(run: JumpRun, t: float) -> bool:
     return abs(count - np.rint(count)) > 1e-9
 
 
-@inner
+@fused
 def _scarcest_source(run: JumpRun, flow: int, counts: Any) -> int:
     """Return the position in `net` of the flow's source that allows the fewest jumps, or -1."""
     net, scarcest = run.net, -1
