@@ -363,13 +363,13 @@ def max_step_size(run: Run, is_curved: int, has_series: bool) -> float:
 
 @fused
 def with_warning_flag(run: Run, outcome: int) -> int:
-    """Return the outcome, with the flag CAUTIONED if the run has a warning and did not fail."""
+    """Return the outcome, with the flag WARNED if the run has a warning and did not fail."""
     return outcome + WARNED if run.warned_of and outcome != FAILED else outcome
 
 
 @fused
 def is_first_example(first: Run, outcome: int, member: int) -> bool:
-    """Return whether this member is so far the example of its outcome, or of a caution.
+    """Return whether this member is so far the example of its outcome, or of a warning.
 
     Python then puts its trouble in words.
     """

@@ -17,7 +17,7 @@ from compartc.runtime.jit.primitives import IS_COMPILED
 # Members differ in cost, so each thread gets several parts of a batch.
 _PARTS_PER_THREAD = 8
 
-# For each bad outcome, and for CAUTIONED: its first member, and the reasons.
+# For each bad outcome, and for WARNED: its first member, and the reasons.
 Examples = dict[int, tuple[int, list[SimulationError]]]
 
 
@@ -26,11 +26,11 @@ class BatchOutcomes(NamedTuple):
 
     outcomes: NDArray[np.int8]
     examples: Examples
-    # Which members are cautioned, if any is.
+    # Which members are warned of, if any is.
     is_warned: NDArray[np.bool_] | None = None
 
     def members_with(self, kind: int) -> int:
-        """Return how many members have this outcome, or are CAUTIONED."""
+        """Return how many members have this outcome, or are WARNED."""
         if kind != WARNED:
             return int(np.count_nonzero(self.outcomes == kind))
         return 0 if self.is_warned is None else int(self.is_warned.sum())
