@@ -3,6 +3,7 @@
 import importlib
 import json
 import math
+import os
 import platform
 import subprocess
 import sys
@@ -66,6 +67,11 @@ def try_modules():
         states = module.simulate([0, 300])
         assert math.isclose(states[-1, 2], RECOVERED, rel_tol=1e-6)
         assert math.isclose(module.r0(), 3)
+    subprocess.run([sys.executable, "with_numba.py"], check=True, capture_output=True)
+    script = "from with_numba import *; simulate([1], method='stiff'); jacobian(0, [9, 1, 0], parameters())"
+    variables = os.environ | {"NUMBA_DEBUG_CACHE": "1"}
+    done = subprocess.run([sys.executable, "-c", script], env=variables, check=True, capture_output=True)
+    assert b"data loaded" in done.stdout and b"compiling" not in done.stdout
     compartc("compile m.comp --only equations -o short.py")
     importlib.invalidate_caches()
     assert math.isclose(importlib.import_module("short").r0(), 3)

@@ -108,7 +108,9 @@ def test_damaged_machine_code_is_never_loaded(cache, tmp_path, monkeypatch, dama
     assert (use(), use()) == (0, 3)
     contents = [path.read_bytes() for path in sorted(tmp_path.rglob("*.nbc"))]
     for k, path in enumerate(sorted(tmp_path.rglob("*.nbc"))):
-        path.write_bytes(damage(contents[k], contents[k - 1]))
+        # Each piece of code lies in two places, so the next file may be the same.
+        other = next(x for x in contents if x != contents[k])
+        path.write_bytes(damage(contents[k], other))
     assert (use(), use()) == (0, 3)
 
 

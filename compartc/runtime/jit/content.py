@@ -62,10 +62,12 @@ def _global_names(code: CodeType, scope: dict[str, Any]) -> Iterator[str]:
 
 def _described(value: Any) -> Any:
     """Return something whose `repr` is the same for equal values in any process, and differs for others."""
-    if value is None or isinstance(value, int | float | str | bytes):
+    if value is None or value is ... or isinstance(value, int | float | str | bytes):
         return value
     if isinstance(value, tuple | list):
         return [_described(x) for x in value]
+    if isinstance(value, slice):  # since Python 3.14, `[:3]` is a constant of the code
+        return {"slice": _described((value.start, value.stop, value.step))}
     if isinstance(value, set | frozenset):
         return {"set": sorted(repr(_described(x)) for x in value)}
     if isinstance(value, np.ndarray | np.generic):
