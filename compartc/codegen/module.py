@@ -35,6 +35,9 @@ from compartc.runtime.ode.state import LARGEST_FACTORED
 from compartc.timegrid import as_ratio
 from compartc.version import VERSION
 
+# Line numbers are known only after linking. Until then, a heading's first words stand between two of these.
+_LINE_MARK = "\N{START OF HEADING}"
+
 
 class GeneratedSource(NamedTuple):
     """The source of a module, and the places in the spec that its errors can point to."""
@@ -52,7 +55,8 @@ def generate(
     Only an `analysed` module has `dfe` and `r0`. `jumps` names the method of a stochastic module. A
     `standalone` module holds a copy of the runtime, and any other imports it.
     """
-    spec, features = graph, features_of(graph)
+    as_written = graph
+    features = features_of(graph)
     if standalone:
         require(Operation.COMPILE, features)
     else:  # compartc itself hands the module a schedule's rows
@@ -88,7 +92,7 @@ def generate(
         "version": VERSION,
         "runtime": linker,
         "linked": {"imports": IMPORTS, "definitions": DEFINITIONS},
-        "line_of": lambda heading: f"\1{heading}\1",
+        "line_of": lambda heading: f"{_LINE_MARK}{heading}{_LINE_MARK}",
         "rtol": DEFAULT_RTOL,
         "leap_rtol": DEFAULT_LEAP_RTOL,
         "numba": numba,
@@ -111,8 +115,8 @@ def generate(
         "state_axes": axes,
         "has_corners": _has_corners(graph),
         "compartment_spans": [(states[name].offset, states[name].end) for name in graph.compartments],
-        "past": past_of_dynamics(spec) if standalone else "",
-        "outputs": outputs_of(spec) if standalone else [],
+        "past": past_of_dynamics(as_written) if standalone else "",
+        "outputs": outputs_of(as_written) if standalone else [],
         "is_large": system.size > LARGEST_DENSE,
         "jumps": jumps,
         "groups": [_ranges(states, group) for group in regrowing_groups(graph)],
@@ -152,15 +156,12 @@ def generate(
 
 
 def _with_line_numbers(source: str) -> str:
-    """Return the source with the number of each section's first line in the table at its head.
-
-    Until now, the first words of the section's heading stand there, between two control characters.
-    """
+    """Return the source with each marked heading in the table at its head replaced by its line number."""
 
     def number(match: re.Match[str]) -> str:
         return str(source.count("\n", 0, source.index(f"\n# {match[1]}")) + 2).rjust(5)
 
-    return re.sub("\1(.*?)\1", number, source)
+    return re.sub(f"{_LINE_MARK}(.*?){_LINE_MARK}", number, source)
 
 
 def _has_corners(graph: Graph) -> bool:

@@ -35,7 +35,6 @@ _TAKEN = {
     "max",
     "float",
     "rhs",
-    "column",
     "warn_outside_ranges",
 }
 _LONGEST = 60
@@ -51,20 +50,29 @@ class Identifiers:
         """
         self._names = dict(own)
         self._taken = _TAKEN | set(keyword.kwlist) | set(own.values())
-        # Names that need no change choose first, so that `lambda` does not push out `lambda_`.
-        for name in sorted(spec_names, key=lambda name: name != identifier(name) or name in self._taken):
+        for name in unchanged_first(spec_names, self._taken):
             self[Symbol(name)]
 
     def __getitem__(self, symbol: Symbol) -> str:
         if symbol not in self._names:
-            stem = name = identifier(_stem(symbol))
-            count = 1
-            while name in self._taken:
-                name = f"{stem}_{count}" if count > 1 else f"{stem}_"
-                count += 1
-            self._taken.add(name)
-            self._names[symbol] = name
+            self._names[symbol] = take_identifier(_stem(symbol), self._taken)
         return self._names[symbol]
+
+
+def unchanged_first(names: Iterable[str], taken: set[str]) -> list[str]:
+    """Return the names, with those first that need no change. So `lambda` does not push out `lambda_`."""
+    return sorted(names, key=lambda name: name != _identifier(name) or name in taken)
+
+
+def take_identifier(name: str, taken: set[str]) -> str:
+    """Return the first of `name`, `name_`, `name_2` and so on that is free, and add it to `taken`."""
+    stem = chosen = _identifier(name)
+    count = 1
+    while chosen in taken:
+        chosen = f"{stem}_{count}" if count > 1 else f"{stem}_"
+        count += 1
+    taken.add(chosen)
+    return chosen
 
 
 def _stem(symbol: Symbol) -> str:
@@ -80,7 +88,7 @@ def _stem(symbol: Symbol) -> str:
     return "_".join(words)
 
 
-def identifier(name: str) -> str:
+def _identifier(name: str) -> str:
     """Return a valid identifier that is as like `name` as it can be. It may still be a keyword."""
     # Python compares identifiers in this normal form.
     name = (

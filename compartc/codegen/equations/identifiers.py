@@ -3,7 +3,7 @@
 import keyword
 from collections.abc import Iterable
 
-from compartc.codegen.names import identifier
+from compartc.codegen.names import take_identifier, unchanged_first
 
 # What the template defines, and the built-in names that functions with formulas use.
 _RESERVED = """
@@ -19,8 +19,7 @@ class ShortNames:
     def __init__(self, spec_names: Iterable[str]) -> None:
         self._names: dict[str, str] = {}
         self._taken = {*_RESERVED.split(), *keyword.kwlist}
-        # Names that need no change come first, so that `lambda` does not push out `lambda_`.
-        for name in sorted(spec_names, key=lambda name: name != identifier(name) or name in self._taken):
+        for name in unchanged_first(spec_names, self._taken):
             self.add(name, name)
 
     def __getitem__(self, key: str) -> str:
@@ -29,11 +28,5 @@ class ShortNames:
     def add(self, key: str, stem: str) -> str:
         """Return the identifier of a key. If it has none yet, make one from `stem`."""
         if key not in self._names:
-            name = stem = identifier(stem)
-            count = 1
-            while name in self._taken:
-                name = f"{stem}_{count}" if count > 1 else f"{stem}_"
-                count += 1
-            self._taken.add(name)
-            self._names[key] = name
+            self._names[key] = take_identifier(stem, self._taken)
         return self._names[key]

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Doubles
-from compartc.runtime.core.messages import inspect_flows
+from compartc.runtime.core.messages import net_rates
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import FAILED
-from compartc.runtime.core.solver import BatchOutcomes, Solver, checked_vector
+from compartc.runtime.core.solver import BatchOutcomes, Examples, Solver, checked_vector
 from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.primitives import DEFAULT_THREADS
 
@@ -57,7 +57,7 @@ class Interface(NamedTuple):
         times = solver.checked_times(times)
         if t0 is None and not with_outputs:
             rows, reasons = solver.solve(times, p, y0, *options)
-            if reasons:
+            if reasons:  # most runs have none, and take only microseconds
                 _warn(reasons)
             return np.ascontiguousarray(rows[:, : model.public_size])
         table, solved, notes = self._run(times, p[None], y0[None], t0, with_outputs, 1, options)
@@ -123,7 +123,7 @@ class Interface(NamedTuple):
         A member that failed before `t0` counts among the outcomes as one that failed after it.
         """
         solver, model = self.solver, self.solver.model
-        failures: dict[int, Any] = {}
+        failures: Examples = {}
         notes: list[str] = []
         if t0 is None:
             states, skipped = MemberStates(p, y0), 0
@@ -153,7 +153,7 @@ class Interface(NamedTuple):
 
     def _resumed(
         self, p: Doubles, y0: Doubles, t0: float, with_outputs: bool, threads: int, options: Any
-    ) -> tuple[MemberStates, dict[int, Any], list[str]]:
+    ) -> tuple[MemberStates, Examples, list[str]]:
         """Return members that have paused at `t0` in the states `y0`; any failure before that; and warnings.
 
         A state does not say what events have done to the parameters, or what a delay looks back on. A model
@@ -163,11 +163,11 @@ class Interface(NamedTuple):
         past = self.past or next((x.past for x in self.outputs if x.past and with_outputs), "")
         states = solver.new_states(p, y0)  # this checks that a stochastic model is given counts
         y0 = states.y0
-        # Any other model advances by nothing, which fills its records, and then skips to t0.
         has_own_past = bool(past or model.events.total or model.delays.total)
         if has_own_past:
             states = solver.new_states(p, self.initial_state(p))
         rows = np.empty((len(p), 1, solver.columns))
+        # A model without a past advances by nothing, which fills its records, and then skips to t0.
         until = np.array([t0 if has_own_past else model.start])
         examples = solver.advance_in_parts(states, rows, until, options, threads).examples
         failures = {}
@@ -205,12 +205,16 @@ class Interface(NamedTuple):
         columns = [np.broadcast_to(value, (output.size, len(times))) for output, value in values]
         return np.vstack([np.empty((0, len(times))), *columns]).T
 
+    def _outputs_by_column(self) -> list[Output]:
+        """Return the output that each column belongs to."""
+        return [output for output in self.outputs for _ in range(output.size)]
+
     def _not_finite(self, times: Doubles, values: Doubles) -> list[str]:
         """Return a warning about the first of `values`, (members, times, outputs), that is not finite."""
         if np.isfinite(values).all():
             return []
         member, row, column = np.argwhere(~np.isfinite(values))[0]
-        name = np.repeat([x.name for x in self.outputs], [x.size for x in self.outputs])[column]
+        name = self._outputs_by_column()[column].name
         return [f"the output `{name}` is {values[member, row, column]} at t = {times[row]:.6g}"]
 
     def outputs_at(self, t: ArrayLike, y: ArrayLike, p: Any) -> Doubles:
@@ -222,32 +226,12 @@ class Interface(NamedTuple):
             raise ValueError("y needs one value for each of STATES, or such a row for each time in t")
         states = np.atleast_2d(y)
         times = np.broadcast_to(np.asarray(t, dtype=float), len(states))
-        env = np.zeros(model.env_size)
-        env[: model.p_size] = p
-
-        # The solver's row has the compartments, the running totals, and then the recorded values of `env`.
-        # An `incidence` is the increase of a running total from one row to the next. So each state gets a
-        # row before it, in which the totals are lower by their rates.
-        size, step = len(model.labels), model.grid[0] if model.grid else 1.0
-        pairs = np.zeros((len(states), 2, model.columns))
-        pairs[:, :, : model.public_size] = states[:, None]
-        pairs[:, :, size:] = env[model.recorded_positions]
-        if size > model.compartments:
-            for time, (before, now) in zip(times, pairs, strict=True):
-                rates = np.zeros(size)
-                for flow in inspect_flows(model, time, now, env):
-                    for indices, change in flow.effects:
-                        np.add.at(rates, indices, change * flow.rate)
-                before[model.compartments : size] -= step * rates[model.compartments :]
         notes: list[str] = []
-        rows = pairs.reshape(-1, model.columns)
-        values = self._outputs_in_rows(np.repeat(times, 2), rows, p, self.initial_state(p), notes)[
-            1::2
-        ].copy()
+        rows = _with_rows_before(model, times, states, p)
+        in_all_rows = self._outputs_in_rows(np.repeat(times, 2), rows, p, self.initial_state(p), notes)
+        values = in_all_rows[1::2].copy()
 
-        is_unknown = np.repeat([bool(x.past) for x in self.outputs], [x.size for x in self.outputs]).astype(
-            bool
-        )
+        is_unknown = np.array([bool(x.past) for x in self._outputs_by_column()], dtype=bool)
         notes += self._not_finite(times, np.where(is_unknown, 0.0, values)[None])
         values[:, is_unknown] = np.nan
         remedy = "take it from `simulate(..., outputs=True)`"
@@ -260,6 +244,26 @@ class Interface(NamedTuple):
                 )
         _warn(notes)
         return values if y.ndim == 2 else values[0]
+
+
+def _with_rows_before(model: Model, times: Doubles, states: Doubles, p: Doubles) -> Doubles:
+    """Return two of the solver's rows for each state: one made up to come before it, and then its own.
+
+    A row has the compartments, the running totals, and the recorded values of `env`. An `incidence` is the
+    increase of a total from one row to the next, so in the row before, each total is lower by its rate.
+    """
+    env = np.zeros(model.env_size)
+    env[: model.p_size] = p
+    size = len(model.labels)
+    pairs = np.zeros((len(states), 2, model.columns))
+    pairs[:, :, : model.public_size] = states[:, None]
+    pairs[:, :, size:] = env[model.recorded_positions]
+    if size > model.compartments:
+        totals = slice(model.compartments, size)
+        step = model.grid[0] if model.grid else 1.0
+        for time, (before, now) in zip(times, pairs, strict=True):
+            before[totals] -= step * net_rates(model, time, now, env)[totals]
+    return pairs.reshape(-1, model.columns)
 
 
 def _warn(reasons: Sequence[Any]) -> None:

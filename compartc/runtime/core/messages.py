@@ -1,4 +1,4 @@
-"""Error messages about flows and events, which deterministic and stochastic runs share."""
+"""The flows' values at one state, and the messages about flows and events that all runs share."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -49,6 +49,15 @@ def inspect_flows(model: Model, t: float, y: Doubles, p: Doubles) -> Iterator[Fl
         rate, *arrays = map(np.ravel, np.broadcast_arrays(rate, *(x for x, _ in effects), *reads.values()))
         changes = [(states, change) for states, (_, change) in zip(arrays, effects, strict=False)]
         yield FlowValues(k, label, rate, changes, dict(zip(reads, arrays[len(effects) :], strict=True)))
+
+
+def net_rates(model: Model, t: float, y: Doubles, p: Doubles) -> Doubles:
+    """Return the rate of change of each of the solver's states, summed from the flows as they are written."""
+    rates = np.zeros(len(model.labels))
+    for flow in inspect_flows(model, t, y, p):
+        for states, change in flow.effects:
+            np.add.at(rates, states, change * flow.rate)
+    return rates
 
 
 def flow_label(model: Model, run: Run, number: int) -> str:

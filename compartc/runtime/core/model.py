@@ -3,6 +3,7 @@
 The runtime uses nothing else of a module, apart from its public names.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -26,6 +27,11 @@ class Statements(NamedTuple):
     def total(self) -> int:
         """Return the number of items in all statements."""
         return self.ends[-1] if self.ends else 0
+
+    @property
+    def sizes(self) -> list[int]:
+        """Return the number of items in each statement."""
+        return [end - start for start, end in itertools.pairwise((0, *self.ends))]
 
     def holding(self, position: int) -> int:
         """Return the index of the statement that the item at this position belongs to."""

@@ -132,7 +132,7 @@ def allocate_runs(
     events = model.events.total
     runs = new_runs(kind, count)
     statement_kinds = np.array(model.event_kinds, dtype=np.int64).reshape(-1, 3)
-    kinds = np.repeat(statement_kinds, np.diff([0, *model.events.ends]), axis=0)
+    kinds = np.repeat(statement_kinds, model.events.sizes, axis=0)
     common = {
         "compartments": model.compartments,
         "public_size": model.public_size,

@@ -106,8 +106,10 @@ class MemberStates:
     def mark_moves_fired(self, model: Model, members: NDArray[np.bool_]) -> None:
         """Note for these members that any `when` that moves people, and whose condition holds, has fired."""
         is_move = [changes_counts and not is_timed for is_timed, _, changes_counts in model.event_kinds]
-        events = np.flatnonzero(np.repeat(is_move, np.diff([0, *model.events.ends])))
-        self.records[np.ix_(members, carry_slot_of(model) - model.events.total + events)] = 1.0
+        events = np.flatnonzero(np.repeat(is_move, model.events.sizes))
+        # An event fires when its trigger changes to 1, so one that was last seen at 1 does not.
+        last_due = carry_slot_of(model) - model.events.total
+        self.records[np.ix_(members, last_due + events)] = 1.0
 
     def mark_lost(self, members: NDArray[np.bool_]) -> None:
         """Note that these members have failed. Later advances skip them."""

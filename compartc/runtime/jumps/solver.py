@@ -50,9 +50,9 @@ class StochasticSolver(Solver):
     def options_from(self, t: float, options: Any) -> Any:
         """Return the options with the time mixed into the seed, so that pieces of a run are independent."""
         seed, *others = options
-        return np.append(
-            np.random.SeedSequence(seed).generate_state(4), np.array([t]).view(np.uint32)
-        ), *others
+        seed_words = np.random.SeedSequence(seed).generate_state(4)
+        time_words = np.array([t]).view(np.uint32)  # a seed must be integers, so these are the bits of t
+        return np.append(seed_words, time_words), *others
 
     def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
         """Advance a batch. The options are the seed, rtol or None, dt or None, and perhaps `halt`.
@@ -115,7 +115,7 @@ class StochasticSolver(Solver):
             "time": network.time,
             "integrals": np.array(network.integrals, dtype=np.int64),
             "integral_count": len(network.integrals),
-            "changes_counts": np.repeat(changes_counts, np.diff([0, *model.events.ends])),
+            "changes_counts": np.repeat(changes_counts, model.events.sizes),
             "has_conditions": "condition" in model.kernels,
             "are_conditions_exact": network.are_conditions_exact,
             "rates_drift": network.rates_drift,

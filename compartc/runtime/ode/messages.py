@@ -10,6 +10,7 @@ from compartc.runtime.core.messages import (
     event_named,
     flow_label,
     inspect_flows,
+    net_rates,
     undefined_flow,
 )
 from compartc.runtime.core.model import Model
@@ -79,10 +80,8 @@ def _negative_state(model: Model, run: OdeRun) -> SimulationError:
 
 def _stall(model: Model, run: OdeRun) -> SimulationError:
     """Return why no step could be taken: a flow is undefined here or just ahead, or a state runs away."""
-    t, y, slope = run.t, run.y, np.zeros(len(run.y))
-    for flow in inspect_flows(model, t, y, run.env):
-        for states, change in flow.effects:
-            np.add.at(slope, states, change * flow.rate)
+    t, y = run.t, run.y
+    slope = net_rates(model, t, y, run.env)
     if np.abs(y).max() < 1e100:
         for h in (0.0, *(max(abs(t), 1e-280) * 10.0**power for power in range(-15, -9))):
             if undefined := undefined_flow(model, t + h, y + h * slope if h else y, run.env):

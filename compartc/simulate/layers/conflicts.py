@@ -133,7 +133,7 @@ def _overridden_constants(stack: Stack, origin: Origin, scenario: str | None) ->
 
     Such a column is a plain default, whereas one that changes would override the file.
     """
-    if origin.level is not Level.SCHEDULE:
+    if origin.level is not Level.SCHEDULE or not any(x.origin.level is Level.PARAMS for x in stack.layers):
         return None
     outline = stack.runner.outline
     _, values = stack.resolve(scenario)
