@@ -28,6 +28,8 @@ LEAST_SHARE = 1e-4
 _LEAST_COUNT, _LEAST_MEDIAN = 1e-10, 1e-300
 # NumPy draws no Poisson count with a larger mean.
 _LARGEST_MEAN = 1e18
+# How far a count may lie below 0, and a probability outside [0, 1], by rounding alone.
+_COUNT_ROUNDING, _PROBABILITY_ROUNDING = 1e-6, 1e-9
 
 
 def _special() -> Any:
@@ -89,15 +91,23 @@ class PriorFamily(Family):
 class ObservationFamily(Family):
     """A family that an `observe` statement may have.
 
+    A search needs a finite likelihood everywhere, so it calls `sanitise` and then `log_density`. A particle
+    filter needs the true one, and calls `exact_log_density` and `exact_draw` on the arguments as they come.
+
     Attributes:
-        sanitise: Moves the arguments off the edges of their domain, and makes impossible ones NaN. The other
-            functions take what it returns.
+        sanitise: Moves the arguments off the edges of their domain, and makes impossible ones NaN. The
+            functions of `Family` take what it returns.
+        validated: Moves arguments that rounding has put outside their domain onto its edge, and makes those
+            that are further out NaN. A number of trials is rounded to a whole one.
+        log_density_to_edges: The log density of one number x, for arguments that `validated` has returned.
         information: The Fisher information of one observation.
         least: The lowest value that data may have.
         has_trials: Whether the first argument is a number of trials, which no value can exceed.
     """
 
     sanitise: Callable[..., tuple[Values, ...]]
+    validated: Callable[..., tuple[Values, ...]]
+    log_density_to_edges: Callable[..., Values]
     information: Callable[..., Information]
     least = 0.0
     has_trials = False
@@ -105,6 +115,65 @@ class ObservationFamily(Family):
     def centre(self, *arguments: Values) -> Values:
         """Return the fitted value."""
         return self.mean(*arguments)
+
+    @np.errstate(all="ignore")
+    def exact_log_density(self, x: float, *arguments: Values) -> Values:
+        """Return the true log density of one observation, for arguments that broadcast against each other.
+
+        It is minus infinity where x is impossible, 0 where it is certain, and NaN for invalid arguments.
+        """
+        return self.log_density_to_edges(x, *self.validated(*(np.asarray(a, float) for a in arguments)))
+
+    @np.errstate(all="ignore")
+    def exact_draw(self, generator: Generator, *arguments: Values) -> Values:
+        """Draw from `exact_log_density`, once for each element of the arguments. Invalid ones give NaN."""
+        columns = np.array(np.broadcast_arrays(*self.validated(*(np.asarray(a, float) for a in arguments))))
+        is_valid = np.isfinite(columns).all(axis=0)
+        draws = np.full(is_valid.shape, np.nan)
+        draws[is_valid] = self.draw(generator, *columns[:, is_valid])
+        return draws
+
+
+def _not_negative(values: Values) -> Values:
+    """Return the values, with 0 for those that are below it by rounding, and NaN for those further below."""
+    if values.min(initial=0.0) >= 0:
+        return values
+    return np.where(values >= -_COUNT_ROUNDING, np.maximum(values, 0.0), np.nan)
+
+
+def _in_unit_interval(p: Values) -> Values:
+    """Return a probability within [0, 1], or NaN if it is outside by more than rounding."""
+    return np.where(np.abs(p - 0.5) < 0.5 + _PROBABILITY_ROUNDING, np.clip(p, 0.0, 1.0), np.nan)
+
+
+def _log_power(log_base: Values, exponent: Values) -> Values:
+    """Return the logarithm of a power, where 0 to the power of 0 is 1.
+
+    Unlike `scipy.special.xlogy`, this takes one logarithm for each base, and not for each exponent.
+    """
+    product = exponent * log_base
+    if np.isnan(product).any():
+        return np.where((exponent == 0) & (log_base == -np.inf), 0.0, product)
+    return product
+
+
+def _log_choose(n: Values, x: float) -> Values:
+    """Return the logarithm of the binomial coefficient, for whole n. It is minus infinity where x > n."""
+    largest = n.max(initial=0.0)
+    if largest + 1 < n.size / 2:  # most values come several times
+        return _log_choose(np.arange(largest + 1), x)[n.astype(np.intp)]
+    gammaln = _special().gammaln
+    return np.where(n < x, -np.inf, gammaln(n + 1) - gammaln(n - x + 1) - gammaln(x + 1))
+
+
+def _log_multichoose(shape: Values, x: Values) -> Values:
+    """Return log(Γ(shape + x) / (Γ(shape) x!)), in a form that keeps its digits where either is large."""
+    return -_special().betaln(shape, x + 1) - np.log(shape + x)
+
+
+def _log_certainty(is_certain: Values) -> Values:
+    """Return the log-probability under a point mass."""
+    return np.where(is_certain, 0.0, -np.inf)
 
 
 def _positive(values: Values) -> Values:
@@ -118,7 +187,7 @@ def _expected_count(mean: Values) -> Values:
 
 def _probability(p: Values) -> Values:
     """Return a probability kept just inside (0, 1), or NaN if it is outside by more than rounding."""
-    return np.where(np.abs(p - 0.5) < 0.5 + 1e-9, np.clip(p, 1e-15, 1 - 1e-15), np.nan)
+    return np.clip(_in_unit_interval(p), 1e-15, 1 - 1e-15)
 
 
 class Poisson(ObservationFamily):
@@ -147,6 +216,14 @@ class Poisson(ObservationFamily):
     def sanitise(self, mean: Values) -> tuple[Values, ...]:
         return (_expected_count(mean),)
 
+    def validated(self, mean: Values) -> tuple[Values, ...]:
+        return (_not_negative(mean),)
+
+    def log_density_to_edges(self, x: float, mean: Values) -> Values:
+        if x == 0:
+            return -mean
+        return self.log_density(x, mean)
+
     def information(self, mean: Values) -> Information:
         return [(mean, 1 / mean)]
 
@@ -165,7 +242,7 @@ class NegativeBinomial(ObservationFamily):
         if np.ndim(k) == 2 and (k == k[:, :1]).all() and k[:, 0].max() + x.max() < 1e4:
             log_coefficient = special.gammaln(x + k) - special.gammaln(k[:, :1]) - special.gammaln(x + 1)
         else:
-            log_coefficient = -special.betaln(k, x + 1) - np.log(k + x)
+            log_coefficient = _log_multichoose(k, x)
         return log_coefficient - k * np.log1p(mean / k) - x * np.log1p(k / mean)
 
     def cdf(self, x: Values, mean: Values, k: Values) -> Values:
@@ -182,6 +259,15 @@ class NegativeBinomial(ObservationFamily):
 
     def sanitise(self, mean: Values, k: Values) -> tuple[Values, ...]:
         return _expected_count(mean), _positive(k)
+
+    def validated(self, mean: Values, k: Values) -> tuple[Values, ...]:
+        return _not_negative(mean), _positive(k)
+
+    def log_density_to_edges(self, x: float, mean: Values, k: Values) -> Values:
+        ratio = mean / k
+        if x == 0:
+            return -k * np.log1p(ratio)
+        return _log_multichoose(k, x) + x * np.log(ratio) - (x + k) * np.log1p(ratio)
 
     def information(self, mean: Values, k: Values) -> Information:
         """Return the information.
@@ -226,12 +312,74 @@ class Normal(ObservationFamily, PriorFamily):
     def sanitise(self, mean: Values, sd: Values) -> tuple[Values, ...]:
         return mean, _positive(sd)
 
+    def validated(self, mean: Values, sd: Values) -> tuple[Values, ...]:
+        return mean, _not_negative(sd)
+
+    def log_density_to_edges(self, x: float, mean: Values, sd: Values) -> Values:
+        log_density = self.log_density(x, mean, sd)
+        if sd.all():
+            return log_density
+        return np.where((sd == 0) & ~np.isnan(mean), _log_certainty(x == mean), log_density)
+
     def information(self, mean: Values, sd: Values) -> Information:
         return [(mean, sd**-2), (sd, 2 * sd**-2)]
 
     def other_readings(self, *arguments: float) -> list[tuple[float, ...]]:
         mean, precision = arguments
         return [(mean, precision**-0.5)] if mean == 0 else []
+
+
+class RoundedNormal(ObservationFamily):
+    """A normal value rounded to a whole number, with all below ½ at 0 (He, Ionides and King 2010).
+
+    An sd of 0 is allowed. `mean`, `variance` and `information` neglect the cut at 0, and take the error of
+    rounding to be uniform.
+    """
+
+    name = "roundednormal"
+    arguments = ("mean", "sd")
+    is_discrete = True
+
+    def log_density(self, x: Values, mean: Values, sd: Values) -> Values:
+        log_ndtr = _special().log_ndtr
+        # An interval above the mean is mirrored below it, where the distribution function keeps its digits.
+        centre = np.where(x < 0.5, x - mean, -np.abs(x - mean))
+        upper = log_ndtr((centre + 0.5) / sd)
+        lower = np.where(x < 0.5, -np.inf, log_ndtr((centre - 0.5) / sd))
+        return upper + np.log(-np.expm1(lower - upper))
+
+    def cdf(self, x: Values, mean: Values, sd: Values) -> Values:
+        return _special().ndtr((np.floor(x) + 0.5 - mean) / sd)
+
+    def mean(self, mean: Values, sd: Values) -> Values:
+        return mean
+
+    def variance(self, mean: Values, sd: Values) -> Values:
+        return sd**2 + 1 / 12
+
+    def draw(self, generator: Generator, mean: Values, sd: Values) -> Values:
+        return self._rounded(generator.normal(mean, sd))
+
+    def sanitise(self, mean: Values, sd: Values) -> tuple[Values, ...]:
+        return mean, np.sqrt(_not_negative(np.asarray(sd)) ** 2 + _LEAST_COUNT)
+
+    def validated(self, mean: Values, sd: Values) -> tuple[Values, ...]:
+        return mean, _not_negative(sd)
+
+    def log_density_to_edges(self, x: float, mean: Values, sd: Values) -> Values:
+        log_density = self.log_density(x, mean, sd)
+        # With an sd of 0, or one so small that the tail's logarithm overflows, the formula has no value.
+        is_point = (sd < 1e-100) & ~np.isnan(mean)
+        if is_point.any():
+            return np.where(is_point, _log_certainty(self._rounded(x) == self._rounded(mean)), log_density)
+        return log_density
+
+    def information(self, mean: Values, sd: Values) -> Information:
+        return Normal().information(mean, np.sqrt(self.variance(mean, sd)))
+
+    @staticmethod
+    def _rounded(values: Values) -> Values:
+        return np.maximum(np.floor(values + 0.5), 0.0)
 
 
 class LogNormal(ObservationFamily, PriorFamily):
@@ -265,6 +413,15 @@ class LogNormal(ObservationFamily, PriorFamily):
 
     def sanitise(self, median: Values, sd: Values) -> tuple[Values, ...]:
         return np.maximum(median, _LEAST_MEDIAN), _positive(sd)
+
+    def validated(self, median: Values, sd: Values) -> tuple[Values, ...]:
+        return _not_negative(median), _not_negative(sd)
+
+    def log_density_to_edges(self, x: float, median: Values, sd: Values) -> Values:
+        log_density = self.log_density(x, median, sd)
+        if sd.all() and median.all():
+            return log_density
+        return np.where(median * sd == 0, _log_certainty(x == median), log_density)
 
     def information(self, median: Values, sd: Values) -> Information:
         return Normal().information(np.log(median), sd)
@@ -317,12 +474,74 @@ class Binomial(ObservationFamily):
     def sanitise(self, n: Values, p: Values) -> tuple[Values, ...]:
         return _expected_count(n), _probability(p)
 
+    def validated(self, n: Values, p: Values) -> tuple[Values, ...]:
+        return np.rint(_not_negative(n)), _in_unit_interval(p)
+
+    def log_density_to_edges(self, x: float, n: Values, p: Values) -> Values:
+        return _log_choose(n, x) + _log_power(np.log(p), x) + _log_power(np.log1p(-p), np.maximum(n - x, 0.0))
+
     def information(self, n: Values, p: Values) -> Information:
         """Return the information, about as a normal distribution of this mean and variance has it.
 
         The second term tells n from p, which the mean alone cannot.
         """
         variance = self.variance(n, p)
+        return [(n * p, 1 / variance), (np.log(variance + 1), 0.5 + 0 * p)]
+
+
+class BetaBinomial(ObservationFamily):
+    """A binomial count whose probability is beta distributed, with the shapes k p and k (1 - p)."""
+
+    name = "betabinomial"
+    arguments = ("n", "p", "k")
+    positive = ("n", "k")
+    is_discrete = True
+    has_trials = True
+
+    def support(self, *arguments: float) -> tuple[float, float]:
+        return 0.0, arguments[0]
+
+    def log_density(self, x: Values, n: Values, p: Values, k: Values) -> Values:
+        """Return the log-probability. More than `n` is all but impossible, as for the binomial."""
+        enough = np.maximum(n, x)
+        log_ways = _log_multichoose(k * p, x) + _log_multichoose(k * (1 - p), enough - x)
+        return log_ways - _log_multichoose(k, enough) + (enough - n) * np.log(_LEAST_COUNT)
+
+    def cdf(self, x: Values, n: Values, p: Values, k: Values) -> Values:
+        from scipy import stats
+
+        return stats.betabinom.cdf(x, np.rint(n), k * p, k * (1 - p))
+
+    def mean(self, n: Values, p: Values, k: Values) -> Values:
+        return n * p
+
+    def variance(self, n: Values, p: Values, k: Values) -> Values:
+        return n * p * (1 - p) * (k + n) / (k + 1)
+
+    def draw(self, generator: Generator, n: Values, p: Values, k: Values) -> Values:
+        inside = _probability(p)  # NumPy takes no shape of 0
+        chance = np.where((p == 0) | (p == 1), p, generator.beta(k * inside, k * (1 - inside)))
+        return Binomial().draw(generator, n, chance)
+
+    def sanitise(self, n: Values, p: Values, k: Values) -> tuple[Values, ...]:
+        return *Binomial().sanitise(n, p), _positive(k)
+
+    def validated(self, n: Values, p: Values, k: Values) -> tuple[Values, ...]:
+        return *Binomial().validated(n, p), _positive(k)
+
+    def log_density_to_edges(self, x: float, n: Values, p: Values, k: Values) -> Values:
+        log_density = self.log_density(x, n, p, k)
+        is_settled = (n < x) | (p == 0) | (p == 1)
+        if is_settled.any():
+            return np.where(is_settled & ~np.isnan(n + p + k), _log_certainty(x == n * p), log_density)
+        return log_density
+
+    def information(self, n: Values, p: Values, k: Values) -> Information:
+        """Return the information, about as a normal distribution of this mean and variance has it.
+
+        That neglects the skew, and so misjudges how the estimates of p and k go together.
+        """
+        variance = self.variance(n, p, k)
         return [(n * p, 1 / variance), (np.log(variance + 1), 0.5 + 0 * p)]
 
 
@@ -447,7 +666,19 @@ class Exponential(PriorFamily):
         return [(1 / mean,)]
 
 
-_CLASSES = (Poisson, NegativeBinomial, Normal, LogNormal, Binomial, Uniform, Gamma, Beta, Exponential)
+_CLASSES = (
+    Poisson,
+    NegativeBinomial,
+    Normal,
+    RoundedNormal,
+    LogNormal,
+    Binomial,
+    BetaBinomial,
+    Uniform,
+    Gamma,
+    Beta,
+    Exponential,
+)
 FAMILIES: dict[str, Family] = {family.name: family() for family in _CLASSES}
 PRIOR_FAMILIES = {name: x for name, x in FAMILIES.items() if isinstance(x, PriorFamily)}
 OBSERVATION_FAMILIES = {name: x for name, x in FAMILIES.items() if isinstance(x, ObservationFamily)}

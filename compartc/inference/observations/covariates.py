@@ -101,7 +101,8 @@ def _check_joining(graph: Graph, item: Observation, name: str) -> None:
     """Refuse a column whose value for a sum of rows is open, even if it is equal in all of them."""
     first, *others = item.arguments
     if item.family in WITH_TRIALS:
-        is_open = name in data_columns(graph, first) and not has_incidence(graph, first)
+        is_trials = name in data_columns(graph, first) and not has_incidence(graph, first)
+        is_open = is_trials or name in data_columns(graph, *others[1:])  # after `p` comes the spread
     else:  # the spread of a sum is not that of its terms
         is_open = name in data_columns(graph, *others)
     if is_open:

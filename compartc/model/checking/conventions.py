@@ -15,7 +15,7 @@ def warn_of_foreign_form(findings: Findings, family: str, arguments: Sequence[ex
         hint = f"for a median of `{median}`, write `lognormal({median}, …)`"
         findings.add("W210", arguments[0].span, LogNormal.convention, hint)
         return True
-    if family in ("normal", "lognormal") and (sd := _squared_in(arguments[1])):
+    if family in ("normal", "lognormal", "roundednormal") and (sd := _squared_in(arguments[1])):
         message = f"the second argument of `{family}` is a standard deviation, and no variance or precision"
         hint = f"for one of {findings.source.excerpt(sd.span)}, write just that"
         findings.add("W210", arguments[1].span, message, hint)

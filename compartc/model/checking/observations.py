@@ -88,7 +88,7 @@ def _data_columns(scope: Scope, item: st.Observe) -> set[str]:
             if node.name in reserved:
                 continue
             columns.add(node.name)
-            is_dispersion = item.family.name == "negbin" and position == 1
+            is_dispersion = (item.family.name, position) in (("negbin", 1), ("betabinomial", 2))
             if hint := _typo_hint(scope, item, node, is_dispersion):
                 scope.findings.add("E201", node.span, f"`{node.name}` is not declared", hint)
     return columns
