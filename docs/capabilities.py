@@ -2,9 +2,9 @@
 
 from compartc.model.capabilities import (
     FEATURE_WORDING,
-    HALVES,
     OPERATION_NAMES,
     PAIR_REFUSALS,
+    PARTS,
     REFUSALS,
     TABLE,
     Cell,
@@ -36,14 +36,15 @@ error[E408]: a run by `ssa` cannot take the delay `delay(I, 2)`: it keeps no pas
 |---|---|
 | yes | It works, within the [limits of size](limits.md). |
 | frozen | It works on the model [as it is at one time](analysis.md#what-is-analysed), and does not follow later changes. |
+| mean | It works on the model [with each noise at its mean](analysis.md#noise), and says so. |
 | no | It is refused, for the [reason](#reasons) with that number. A part of an analysis or a report is left out instead. A command that takes no schedule has no `--schedule`. |
 
-A model with several features needs a yes or a frozen for each. Whether a result exists still depends on the model: one
+A model with several features is refused if any of them has a no. Whether a result exists still depends on the model: one
 with births has no final size, and a proof may fail.
 
 This page is generated from `compartc/model/capabilities.py` by `make docs`."""  # noqa: E501
 
-TITLES = ("The form of the model", "Changes in time")
+TITLES = ("The form of the model", "Changes in time", "Noise")
 
 
 def markdown_table(heading: list[str], rows: list[list[str]]) -> str:
@@ -67,8 +68,8 @@ def cell_text(operation: Operation, feature: Feature) -> str:
     return TABLE[operation, feature]
 
 
-def half(title: str, cells: dict[tuple[Operation, Feature], Cell]) -> str:
-    """Return the section for one half of the table: what its features are, and its cells."""
+def section(title: str, cells: dict[tuple[Operation, Feature], Cell]) -> str:
+    """Return the section for one part of the table: what its features are, and its cells."""
     features = list(dict.fromkeys(feature for _, feature in cells))
     meanings = [[heading_of(x), FEATURE_WORDING[x].meaning] for x in features]
     rows = [
@@ -94,7 +95,7 @@ def manual() -> str:
     """Return the text of the page."""
     rows = [reason_row(number, refusal) for number, refusal in enumerate(REFUSALS + PAIR_REFUSALS, 1)]
     reasons = "## Reasons\n\n" + markdown_table(["", "Error", "Cause", "Fix"], rows)
-    return "\n\n".join([INTRODUCTION, *map(half, TITLES, HALVES), reasons]) + "\n"
+    return "\n\n".join([INTRODUCTION, *map(section, TITLES, PARTS), reasons]) + "\n"
 
 
 if __name__ == "__main__":

@@ -66,6 +66,8 @@ class Outline:
     ranges: dict[str, list[float]]
     # Lets and inputs: names that a run cannot set.
     formulas: list[str]
+    # The family of each noise, such as `ou`.
+    noises: dict[str, str]
     # None for a scenario that holds a formula, and so needs a module of its own.
     scenarios: dict[str, dict[str, float] | None]
     reaches: dict[str, ScenarioEffects]
@@ -104,11 +106,12 @@ class Outline:
             axes={axis: list(labels) for axis, labels in graph.axes.items()},
             arrays={
                 x: list(axes)
-                for x in (*graph.compartments, *graph.parameters, *graph.lets)
+                for x in (*graph.compartments, *graph.parameters, *graph.lets, *graph.noises)
                 if (axes := graph.axes_of(x))
             },
             ranges={name: list(item.bounds) for name, item in graph.parameters.items() if item.bounds},
             formulas=[*graph.lets, *graph.inputs],
+            noises={name: noise.family for name, noise in graph.noises.items()},
             scenarios={
                 name: None
                 if not all(is_literal(s.value) and not indices_of(s.place) for s in settings)

@@ -93,6 +93,12 @@ class Builder(lark.Transformer[lark.Token, Any]):
     def prior(self, meta: Meta, items: list[Any]) -> st.Prior:
         return st.Prior(items[0], items[1], tuple(items[2:]), _span(meta))
 
+    def noise(self, _: Meta, items: list[Any]) -> st.Noise:
+        return st.Noise(items[0], items[1], tuple(items[2:]))
+
+    def named_argument(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.NamedArgument((items[1],), items[0].name, span=_span(meta))
+
     def index(self, _: Meta, items: list[Any]) -> st.Axis:
         is_range = isinstance(items[1], tuple)
         return st.Axis(items[0], items[1] if is_range else tuple(items[1:]), is_range)

@@ -4,8 +4,8 @@ Nodes are immutable and hashable. Two trees are equal if they have the same stru
 the text. Nothing is simplified: `a + b` is not equal to `b + a`.
 
 Some nodes exist only between the parser and the checker, which resolves them: `Subscripted`, `Binding`,
-`Comprehension`, `Marked` and `Listing`. Others never come from the parser: `Index`, `Element`, `ArrayEntry`,
-`Tally`, `Summary`, `Total`, `Derivative` and `SidedCompare`.
+`Comprehension`, `Marked`, `NamedArgument` and `Listing`. Others never come from the parser: `Index`,
+`Element`, `ArrayEntry`, `Tally`, `Summary`, `Total`, `Derivative` and `SidedCompare`.
 
 An axis is what an `index` statement declares, such as `age`. An array has one element, or stratum, for each
 combination of its axes' labels. It is described by one formula in index variables, each of which ranges over
@@ -59,7 +59,7 @@ class Text(Expr):
 
 @dataclass(frozen=True)
 class Name(Expr):
-    """A reference to a compartment, a parameter, a let, an input or the time `t`.
+    """A reference to a compartment, a parameter, a let, an input, a noise or the time `t`.
 
     `Element` and `Subscripted` are subclasses, so a test for `Name` finds references to arrays too.
     """
@@ -157,6 +157,13 @@ class Call(Operation):
     """A call of the named function, with the operands as arguments. The constant `pi` has none."""
 
     function: str
+
+
+@dataclass(frozen=True)
+class NamedArgument(Operation):
+    """An argument that is written with its name, as `sd=2` is in `gamma(mean=5, sd=2)`."""
+
+    name: str
 
 
 @dataclass(frozen=True)

@@ -65,12 +65,14 @@ def _gaps(statement: list[Token]) -> list[str]:
     gaps = [""]
     kinds = [token.kind for token in statement]
     heading_end = kinds.index(":") if kinds[0] in ("at", "when", "scenario") else None
+    depths = list(itertools.accumulate(layout.BRACKETS.get(kind, 0) for kind in kinds))
     for k, (before, kind) in enumerate(itertools.pairwise(kinds), 1):
         follows_a_sign = before in ("-", "+") and (k < 2 or kinds[k - 2] not in layout.OPERAND_ENDS)
         is_tight = (
             kind in _TIGHT_BEFORE
             or before in _TIGHT_AFTER
             or follows_a_sign
+            or ("=" in (before, kind) and depths[k - 1] > 0)  # a named argument
             or k == heading_end
             or (before == "NAME" and kind in ("(", "["))
             or (before == "DERIVATIVE" and not statement[k].quoted)

@@ -26,6 +26,7 @@ STATEMENT_WORDS: dict[str, tuple[str, ...]] = {
     "when": ("after",),
     "observe": (),
     "prior": (),
+    "noise": (),
     "claim": ("within", "under", "at"),
     "erratum": ("within", "under", "at"),
 }
@@ -67,7 +68,8 @@ def _continues(current: list[Token], depth: int, line: list[Token]) -> bool:
     if _derivative_end(line) or (last == ";" and not current[0].is_word("at", "when")):
         return False
     if line[0].is_word(*STATEMENT_WORDS) and line[1:] and line[1].kind in _BEGINS_AN_OPERAND:
-        return line[1].is_word("as", "to", "step", "every")
+        is_name = line[0].is_word("noise") and not any(token.kind == "~" for token in line)
+        return is_name or line[1].is_word("as", "to", "step", "every")
     if any(token.kind == "->" for token in line):
         # An arrow may be an event's next action, or end a flow whose sources began on the line before.
         if current[0].is_word("at", "when") and last in (":", ";"):

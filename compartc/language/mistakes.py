@@ -31,6 +31,7 @@ FORMS = {
     "erratum": 'erratum R0 = 2.1 within 0.05 "source"',
     "observe": "observe cases ~ poisson(incidence(infection))",
     "prior": "prior beta ~ lognormal(0.3, 0.5)",
+    "noise": "noise u ~ ou(0.1, 7)",
     "DERIVATIVE": "dS/dt = -beta * S * I",
     "_VALUE": "0.35 * 2^-3",
 }

@@ -20,7 +20,7 @@ DEEPEST_NESTING = 60
 _MOST_CHARACTERS = 2_000_000
 
 _NAME_PARTS = "name its parts with `let`"
-_DECLARING = frozenset({"index", "compartments", "param", "let", "output", "input"})
+_DECLARING = frozenset({"index", "compartments", "param", "let", "output", "input", "noise"})
 
 
 class Spec(NamedTuple):

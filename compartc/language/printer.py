@@ -69,6 +69,8 @@ def _show(expr: ex.Expr) -> tuple[str, int]:
             return expr.function, _ATOM
         case ex.Call(arguments, function):
             return f"{function}({', '.join(map(show, arguments))})", _ATOM
+        case ex.NamedArgument((value,), name):
+            return f"{show_name(name)}={show(value)}", _IF
         case ex.Derivative((top, bottom), sign):
             gap = " " if len(show(top)) > 2 else ""
             return f"{sign}{gap}{show(top)}/{sign}{show(bottom)}", _PRODUCT

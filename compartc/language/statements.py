@@ -193,7 +193,15 @@ class Prior(NamedTuple):
     span: Span
 
 
-Declaration = Axis | Compartment | Param | Let | Input
+class Noise(NamedTuple):
+    """The statement `noise target ~ family(arguments)`."""
+
+    target: Name
+    family: Name
+    arguments: tuple[Expr, ...]
+
+
+Declaration = Axis | Compartment | Param | Let | Input | Noise
 Statement = (
     Heading
     | Time

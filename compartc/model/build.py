@@ -25,6 +25,7 @@ from compartc.model.checking.dynamics import (
 )
 from compartc.model.checking.limits import MOST_STRATA, check_size
 from compartc.model.checking.lints import check_values, lint
+from compartc.model.checking.noises import check_noise, check_noise_uses, check_noise_values
 from compartc.model.checking.observations import check_observations
 from compartc.model.checking.positions import misread_indices
 from compartc.model.checking.priors import check_priors
@@ -38,6 +39,7 @@ from compartc.model.held_delays import for_rt_in_rows
 from compartc.model.infection.population import find_infection
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.mean_stays import without_delays
+from compartc.model.noise import at_mean
 from compartc.model.overrides import with_settings
 from compartc.model.stay_checks import faults_at_defaults
 from compartc.tables.series import read_series
@@ -51,6 +53,7 @@ _KINDS = {
     st.Param: "parameter",
     st.Let: "let",
     st.Input: "input",
+    st.Noise: "noise",
 }
 
 
@@ -64,6 +67,8 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
         findings.raise_errors()
     check_size(graph, findings)
     check_values(graph, findings)
+    check_noise_values(graph, findings)
+    check_noise_uses(graph, equations.values(), findings)
     findings.raise_errors()
     if equations:
         marks = [mark for item in builder.all(st.Equation) for mark in item.marks]
@@ -74,9 +79,9 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
     check_delays(graph, findings)
     findings.raise_errors()
     if graph.summaries(*(let.value for let in graph.outputs)):
-        _check_infection(graph)
+        _check_infection(at_mean(graph))
     lint(graph, findings)
-    return graph, (*findings.in_order(), *misread_indices(graph), *faults_at_defaults(graph))
+    return graph, (*findings.in_order(), *misread_indices(graph), *faults_at_defaults(at_mean(graph)))
 
 
 def _check_infection(graph: g.Graph) -> None:
@@ -160,6 +165,7 @@ class _Builder:
             parameters=parameters,
             lets={name: self._let(item) for name, item in self._declared(st.Let)},
             inputs={name: self._input(item) for name, item in self._declared(st.Input)},
+            noises={name: check_noise(self.scope, item) for name, item in self._declared(st.Noise)},
             shown=tuple(filter(None, map(self._output_for_name, self.all(st.OutputName)))),
             flows=tuple(
                 flow for statement in self.all(st.Flow) for flow in check_flow(self.scope, statement)
@@ -266,7 +272,7 @@ class _Builder:
         )
 
     def _output_for_name(self, item: st.OutputName) -> g.Let | None:
-        """Return the column that `output name` adds for a parameter, an input, R0 or Rt.
+        """Return the column that `output name` adds for a parameter, an input, a noise, R0 or Rt.
 
         The result is None after an error, and for a let, which `_let` makes an output itself.
         """
@@ -278,7 +284,7 @@ class _Builder:
         value: ex.Expr = ex.Summary((), name, span=span)
         axes = self.scope.shapes.get(name, ())
         if kind or name not in ("R0", "Rt"):
-            if kind == "let" or not self.scope.expect(item.name, "parameter", "let", "input"):
+            if kind == "let" or not (kind or self.scope.expect(item.name, "parameter", "let", "input")):
                 return None
             value = ex.reference(name, ex.own_indices(axes), span)
         needs = self.scope.timing.of(value)

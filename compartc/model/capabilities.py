@@ -33,6 +33,9 @@ class Feature(enum.StrEnum):
     TIMED_CHANGE = "timed_change"
     PULSE = "pulse"
     WHEN = "when"
+    NOISE = "noise"
+    WHITE_NOISE = "white_noise"
+    GAMMA_NOISE = "gamma_noise"
 
 
 class Operation(enum.StrEnum):
@@ -81,10 +84,12 @@ class Cell(enum.StrEnum):
     YES = "yes"
     # The operation works on the model as it is at one time, and does not follow the feature's changes.
     FROZEN = "frozen"
+    # The operation works on the model with each noise at its mean, and says so.
+    MEAN = "mean"
     NO = "no"
 
 
-# The table, in two halves so that it fits the page.
+# The table, in three parts so that it fits the page.
 _STRUCTURE = """
                  discrete  delay  fixed_stay  output_delay  threshold  cumulative  strata  equations
 run              yes       yes    yes         yes           yes        yes         yes     yes
@@ -161,6 +166,44 @@ export           yes     yes     no        yes           yes     yes
 report           yes     yes     yes       yes           yes     yes
 diagram          yes     yes     no        yes           yes     yes
 """
+_NOISE = """
+                 noise  white_noise  gamma_noise
+run              no     no           no
+ssa              no     no           no
+tau              no     no           no
+binomial         no     no           no
+ensemble         no     no           no
+batch            no     no           no
+rt               no     no           no
+r0               mean   mean         mean
+r0_at            mean   mean         mean
+equilibria       mean   mean         mean
+jacobian         mean   mean         mean
+bifurcation      mean   mean         mean
+cycles           mean   mean         mean
+proofs           mean   mean         mean
+periodic_r0      mean   mean         mean
+final_size       mean   mean         mean
+minor_outbreak   mean   mean         mean
+verify           mean   mean         mean
+sweep            no     no           no
+sensitivity      no     no           no
+fit              no     no           no
+sample           no     no           no
+forecast         no     no           no
+estimate         mean   mean         mean
+ttest            mean   mean         mean
+optimize         mean   mean         mean
+control          mean   mean         mean
+compile          no     no           no
+module_jacobian  no     no           no
+module_r0        no     no           no
+short_module     mean   mean         mean
+jax_module       mean   mean         mean
+export           no     no           no
+report           mean   mean         mean
+diagram          yes    yes          yes
+"""
 
 
 class Refusal(NamedTuple):
@@ -180,6 +223,7 @@ class Refusal(NamedTuple):
 _STOCHASTIC = (Operation.SSA, Operation.TAU, Operation.BINOMIAL)
 _STEERING_DELAYS = (Feature.DELAY, Feature.FIXED_STAY)
 _ALL_DELAYS = (*_STEERING_DELAYS, Feature.OUTPUT_DELAY)
+NOISES = (Feature.NOISE, Feature.WHITE_NOISE, Feature.GAMMA_NOISE)
 _USE_STAGES = "write the delay as a chain of stages, such as `E[k] -> E[k + 1] @ n / tau`"
 _SHIFT_TIMES = "only what is reported reads this delay: report the value without it, and shift the times"
 
@@ -320,6 +364,36 @@ REFUSALS = (
         cause="it has no such option",
         fix="read the file as an `input` of the spec",
     ),
+    Refusal(
+        (Operation.EXPORT,),
+        NOISES,
+        "E702",
+        cause="SBML has no random processes",
+        fix="export a copy of the spec without it",
+    ),
+    Refusal(
+        (
+            Operation.RUN,
+            Operation.SSA,
+            Operation.TAU,
+            Operation.BINOMIAL,
+            Operation.ENSEMBLE,
+            Operation.BATCH,
+            Operation.RT,
+            Operation.SWEEP,
+            Operation.SENSITIVITY,
+            Operation.FIT,
+            Operation.SAMPLE,
+            Operation.FORECAST,
+            Operation.COMPILE,
+            Operation.MODULE_JACOBIAN,
+            Operation.MODULE_R0,
+        ),
+        NOISES,
+        "E505",
+        cause="it draws no noise",
+        fix="remove the noise from the spec",
+    ),
 )
 
 # Features that an operation takes each alone, but not in one model. Each entry has `together_with`.
@@ -393,6 +467,9 @@ FEATURE_WORDING = {
     Feature.TIMED_CHANGE: FeatureWording("the event `{}`", "An event at a known time that sets parameters"),
     Feature.PULSE: FeatureWording("the pulse `{}`", "An event at a known time that changes compartments"),
     Feature.WHEN: FeatureWording("the event `{}`", "A `when` whose time is not known before the run"),
+    Feature.NOISE: FeatureWording("the noise `{}`", "`ou` or `walk` noise, which has a value at each time"),
+    Feature.WHITE_NOISE: FeatureWording("the white noise `{}`", "`white` noise, or `dW` in an equation"),
+    Feature.GAMMA_NOISE: FeatureWording("the gamma noise `{}`", "`gamma` noise, which multiplies a rate"),
 }
 
 
@@ -406,9 +483,9 @@ def _read_cells(grid: str) -> dict[tuple[Operation, Feature], Cell]:
     return cells
 
 
-# The two halves of the table, which the manual prints apart.
-HALVES = (_read_cells(_STRUCTURE), _read_cells(_CHANGES_IN_TIME))
-TABLE = HALVES[0] | HALVES[1]
+# The parts of the table, which the manual prints apart.
+PARTS = (_read_cells(_STRUCTURE), _read_cells(_CHANGES_IN_TIME), _read_cells(_NOISE))
+TABLE = PARTS[0] | PARTS[1] | PARTS[2]
 
 
 class FeatureUse(NamedTuple):

@@ -74,13 +74,14 @@ SUMMARIES = {
 }
 # Those that are true or false.
 VERDICTS = frozenset({"backward", "globally_stable", "non_negative", "bounded"})
-_OF_KIND = {"compartment": Dependencies.STATE, "input": Dependencies.TIME}
+_OF_KIND = {"compartment": Dependencies.STATE, "noise": Dependencies.STATE, "input": Dependencies.TIME}
 _OF_PREDEFINED = {"R0": Dependencies.R0, "Rt": Dependencies.RT | Dependencies.ROW | Dependencies.STATE}
 _WHICH_VALUE = "say which value is meant, as in `peak(I)`, `final(R)` or `value(I, 30)`"
 _FIXED_PLACE_HINTS = {
     "an initial value": "use parameters, as in `param I0 = 1` and `compartments S = N - I0, I = I0`",
     "an event's time": "use numbers and parameters here, or `when` for a condition",
     "a scenario": "use numbers, parameters and the name that is being set, as in `I = 3 * I`",
+    "the argument of a noise": "use numbers and parameters; to vary its size, multiply the noise in the rate",
     "a claim": _WHICH_VALUE,
     "a measure": _WHICH_VALUE,
 }

@@ -39,6 +39,17 @@ def _special() -> Any:
     return special
 
 
+class Parameterisation(NamedTuple):
+    """Other arguments that a family takes by name, and the formula in them of each of its own.
+
+    They must be positive, except for those in `any_sign`.
+    """
+
+    names: tuple[str, ...]
+    formulas: tuple[str, ...]
+    any_sign: tuple[str, ...] = ()
+
+
 class Family:
     """A family of distributions.
 
@@ -46,6 +57,7 @@ class Family:
         name: Its name in a spec.
         arguments: The names of its arguments, in order.
         positive: Those of them that must be positive.
+        alternatives: The other sets of arguments that it takes by name.
         is_discrete: Whether its values are counts.
         log_density: Of x within the support. For counts, it is the logarithm of the probability.
         cdf: The probability of at most x, for x within the support.
@@ -57,6 +69,7 @@ class Family:
     name: str
     arguments: tuple[str, ...]
     positive: tuple[str, ...] = ()
+    alternatives: tuple[Parameterisation, ...] = ()
     is_discrete = False
     log_density: Callable[..., Values]
     cdf: Callable[..., Values]
@@ -234,6 +247,7 @@ class NegativeBinomial(ObservationFamily):
     name = "negbin"
     arguments = ("mean", "k")
     positive = ("mean", "k")
+    alternatives = (Parameterisation(("mu", "size"), ("mu", "size"), any_sign=("mu",)),)
     is_discrete = True
 
     def log_density(self, x: Values, mean: Values, k: Values) -> Values:
@@ -285,6 +299,10 @@ class Normal(ObservationFamily, PriorFamily):
     name = "normal"
     arguments = ("mean", "sd")
     positive = ("sd",)
+    alternatives = (
+        Parameterisation(("mean", "variance"), ("mean", "sqrt(variance)"), any_sign=("mean",)),
+        Parameterisation(("mean", "precision"), ("mean", "1 / sqrt(precision)"), any_sign=("mean",)),
+    )
     least = -math.inf
     convention = "here `normal` takes a standard deviation; in BUGS and JAGS it takes a precision"
 
@@ -388,6 +406,11 @@ class LogNormal(ObservationFamily, PriorFamily):
     name = "lognormal"
     arguments = ("median", "sd")
     positive = ("median", "sd")
+    alternatives = (
+        Parameterisation(("median", "sdlog"), ("median", "sdlog")),
+        Parameterisation(("meanlog", "sdlog"), ("exp(meanlog)", "sdlog"), any_sign=("meanlog",)),
+        Parameterisation(("mean", "sd"), ("mean / sqrt(1 + (sd / mean)^2)", "sqrt(log(1 + (sd / mean)^2))")),
+    )
     least = _LEAST_MEDIAN
     convention = (
         "here the first argument of `lognormal` is the median; in Stan and R it is the mean of the logarithm"
@@ -580,6 +603,11 @@ class Gamma(PriorFamily):
     name = "gamma"
     arguments = ("shape", "rate")
     positive = ("shape", "rate")
+    alternatives = (
+        Parameterisation(("shape", "scale"), ("shape", "1 / scale")),
+        Parameterisation(("mean", "sd"), ("(mean / sd)^2", "mean / sd^2")),
+        Parameterisation(("mean", "shape"), ("shape", "shape / mean")),
+    )
     convention = "here `gamma` takes a shape and a rate; not a scale, as in NumPy, nor a mean and an sd"
 
     def log_kernel(self, x: Values, shape: Values, rate: Values) -> Values:
@@ -612,6 +640,12 @@ class Beta(PriorFamily):
     name = "beta"
     arguments = ("a", "b")
     positive = ("a", "b")
+    alternatives = (
+        Parameterisation(
+            ("mean", "sd"),
+            ("mean * (mean * (1 - mean) / sd^2 - 1)", "(1 - mean) * (mean * (1 - mean) / sd^2 - 1)"),
+        ),
+    )
 
     def support(self, *arguments: float) -> tuple[float, float]:
         return 0.0, 1.0
@@ -641,6 +675,7 @@ class Exponential(PriorFamily):
     name = "exponential"
     arguments = ("rate",)
     positive = ("rate",)
+    alternatives = (Parameterisation(("mean",), ("1 / mean",)),)
     convention = "here `exponential` takes a rate; in NumPy it takes the mean"
 
     def log_kernel(self, x: Values, rate: Values) -> Values:

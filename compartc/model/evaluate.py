@@ -259,13 +259,14 @@ class Point(Evaluator):
     """An evaluator of a model's formulas at one time and state. `values` has each name's number or array.
 
     `given` has the compartments, if any are known, and may replace any parameter or input. In a parameter's
-    array, NaN leaves that stratum at its default.
+    array, NaN leaves that stratum at its default. A noise that is not given is at its mean.
     """
 
     def __init__(self, graph: Graph, t: float, given: Mapping[str, Any]) -> None:
         super().__init__(self._value_of, axes=graph.axes)
         self._graph = graph
         self.values: dict[str, Any] = {"t": t} | {name: input_at(x, t) for name, x in graph.inputs.items()}
+        self.values |= {name: noise.mean for name, noise in graph.noises.items()}
         self.values |= given
         # A let that needs more than is known here is not worth working out.
         known = Dependencies.TIME

@@ -15,7 +15,7 @@ from compartc.model.timeline import as_timed
 def features_of(graph: Graph) -> dict[Feature, FeatureUse]:
     """Return the first use of each feature that the graph has, in the order of `Feature`."""
     first: dict[Feature, FeatureUse] = {}
-    for finder in (_declared, _delays, _read_by_dynamics, _events):
+    for finder in (_declared, _delays, _read_by_dynamics, _events, _noises):
         for feature, where in finder(graph):
             if feature not in first:
                 first[feature] = where if isinstance(where, FeatureUse) else use_of(graph, where)
@@ -40,12 +40,19 @@ def _declared(graph: Graph) -> Iterator[tuple[Feature, FeatureUse]]:
         yield Feature.DISCRETE, FeatureUse()
     if graph.scheduled:
         yield Feature.SCHEDULE, FeatureUse(graph.scheduled[0])
-    for declared in (graph.compartments, graph.parameters, graph.lets):
+    for declared in (graph.compartments, graph.parameters, graph.lets, graph.noises):
         if array := next((x for x in declared.values() if x.axes), None):
             yield Feature.STRATA, _placed(graph, array.name, array.span)
     if flow := next((x for x in graph.flows if x.from_equation), None):
         name = next(iter(flow.changes), flow.label)
         yield Feature.EQUATIONS, _placed(graph, f"d{name}/dt", flow.span)
+
+
+def _noises(graph: Graph) -> Iterator[tuple[Feature, FeatureUse]]:
+    """Yield each noise, by its kind."""
+    kinds = {"white": Feature.WHITE_NOISE, "gamma": Feature.GAMMA_NOISE}
+    for noise in graph.noises.values():
+        yield kinds.get(noise.family, Feature.NOISE), _placed(graph, noise.name, noise.span)
 
 
 def _delays(graph: Graph) -> Iterator[tuple[Feature, ex.Expr]]:

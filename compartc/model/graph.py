@@ -132,6 +132,25 @@ class Input(GraphNode):
     span: Where
 
 
+class Noise(GraphNode):
+    """A random process, or an independent one for each stratum. `family` is a key of `NOISE_FAMILIES`.
+
+    The arguments are in that family's order, and written in `own_indices(axes)`. They read parameters and
+    constant lets only.
+    """
+
+    name: str
+    axes: tuple[str, ...] = ()
+    family: str
+    arguments: tuple[Formula, ...]
+    span: Where
+
+    @property
+    def mean(self) -> float:
+        """Return its mean: 1 for `gamma`, which multiplies a rate, and otherwise 0."""
+        return 1.0 if self.family == "gamma" else 0.0
+
+
 class Share(GraphNode):
     """A compartment on one side of a flow, with its stoichiometric coefficient."""
 
@@ -338,7 +357,8 @@ class Graph(GraphNode):
     parameters: dict[str, Parameter]
     lets: dict[str, Let]
     inputs: dict[str, Input]
-    # The parameters and inputs that are columns too, as lets of their own names.
+    noises: dict[str, Noise] = {}
+    # The parameters, inputs and noises that are columns too, as lets of their own names.
     shown: tuple[Let, ...]
     flows: tuple[Flow, ...]
     # The `dX/dt` equations as they were typed, for printing. The flows say the same.
@@ -371,9 +391,10 @@ class Graph(GraphNode):
         return [*(let for let in self.lets.values() if let.is_output), *self.shown]
 
     def axes_of(self, name: str) -> tuple[str, ...]:
-        """Return the axes of a compartment, parameter or let; () for a scalar or any other name."""
+        """Return the axes of a compartment, parameter, let or noise; () for a scalar or any other name."""
         item = self.compartments.get(name) or self.parameters.get(name) or self.lets.get(name)
-        return item.axes if item else ()
+        declared = item or self.noises.get(name)
+        return declared.axes if declared else ()
 
     def shape(self, axes: Iterable[str]) -> tuple[int, ...]:
         """Return the shape of an array on these axes."""
@@ -388,8 +409,8 @@ class Graph(GraphNode):
 
     @property
     def names(self) -> list[str]:
-        """Return the names of all compartments, parameters, lets and inputs."""
-        return [*self.compartments, *self.parameters, *self.lets, *self.inputs]
+        """Return the names of all compartments, parameters, lets, inputs and noises."""
+        return [*self.compartments, *self.parameters, *self.lets, *self.inputs, *self.noises]
 
     @property
     def rates(self) -> list[Expr]:

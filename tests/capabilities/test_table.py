@@ -19,7 +19,7 @@ from compartc.model.capabilities import PAIR_REFUSALS, REFUSALS, TABLE, Cell, Fe
 
 
 def test_every_cell_is_stated_once():
-    stated = [cell for half in capabilities.HALVES for cell in half]
+    stated = [cell for part in capabilities.PARTS for cell in part]
     assert sorted(stated) == sorted(itertools.product(Operation, Feature))
 
 

@@ -10,6 +10,7 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Flow, Graph
+from compartc.model.noise import at_mean
 from compartc.timegrid import is_on_grid
 
 _TRIAL_POINTS = 6
@@ -74,12 +75,12 @@ def lint(graph: Graph, findings: Findings) -> None:
     _warn_of_unused(graph, findings)
     _warn_of_distant_inputs(graph, findings)
     _warn_of_unreached(graph, findings)
-    _warn_of_overdrafts(graph, findings)
+    _warn_of_overdrafts(at_mean(graph), findings)
     _warn_of_dead_ends(graph, findings)
 
 
 def _warn_of_unused(graph: Graph, findings: Findings) -> None:
-    """Warn of each parameter and input that no formula reads."""
+    """Warn of each parameter, input and noise that no formula reads."""
     formulas = graph.dynamic_formulas() + [let.value for let in graph.outputs]
     formulas += [item.initial for item in graph.compartments.values()]
     formulas += [item.default for item in graph.parameters.values()]
@@ -87,7 +88,12 @@ def _warn_of_unused(graph: Graph, findings: Findings) -> None:
     formulas += [formula for claim in graph.claims for formula in claim.formulas()]
     formulas += [argument for observation in graph.observations for argument in observation.arguments]
     formulas += [let.value for let in graph.lets.values() if graph.summaries(let.value)]  # for commands
+    formulas += [argument for noise in graph.noises.values() for argument in noise.arguments]
     used = graph.reads(*formulas)
+    for name, noise in graph.noises.items():
+        if name not in used:
+            hint = "put it in a rate, or remove it; until then it makes no difference to any run"
+            findings.add("W212", noise.span, f"the noise `{name}` is never used", hint)
     for kind, items in (("parameter", graph.parameters), ("input", graph.inputs)):
         for name, item in items.items():
             if name not in used:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.model.checking import hints
+from compartc.model.checking.arguments import has_names, in_order
 from compartc.model.checking.conventions import warn_of_foreign_form
 from compartc.model.checking.scope import Scope
 from compartc.model.dependencies import REPORTED, Dependencies
@@ -19,6 +20,7 @@ def check_observations(scope: Scope, items: Iterable[st.Observe]) -> tuple[Obser
     checked: dict[str, Observation] = {}
     for item in items:
         family, findings = item.family.name, scope.findings
+        arguments = None
         if family not in OBSERVATION_FAMILIES:
             findings.add(
                 "E205",
@@ -26,13 +28,16 @@ def check_observations(scope: Scope, items: Iterable[st.Observe]) -> tuple[Obser
                 f"there is no distribution `{family}`",
                 did_you_mean(family, OBSERVATION_FAMILIES),
             )
-        elif len(item.arguments) != len(OBSERVATION_FAMILIES[family].arguments):
-            hint = f"write `{OBSERVATION_FAMILIES[family]}`"
-            findings.add("E205", item.family.span, f"these are not the arguments of `{family}`", hint)
         else:
-            warn_of_foreign_form(findings, family, item.arguments)
-        observation = _check_observation(scope, item)
-        _warn_of_swapped_arguments(scope, observation)
+            law = OBSERVATION_FAMILIES[family]
+            arguments = in_order(findings, item.family, item.arguments, law.arguments, law.alternatives)
+        if arguments is None:  # their faults are still worth reporting
+            arguments = tuple(x.operands[0] if isinstance(x, ex.NamedArgument) else x for x in item.arguments)
+        elif not has_names(item.arguments):
+            warn_of_foreign_form(findings, family, arguments)
+        observation = _check_observation(scope, item._replace(arguments=arguments))
+        if not has_names(item.arguments):
+            _warn_of_swapped_arguments(scope, observation)
         if observation.name in checked:
             findings.add("E202", item.target.span, f"`{observation.name}` is observed twice", "keep one")
         checked[observation.name] = observation

@@ -40,6 +40,7 @@ def _formulas(graph: Graph) -> Iterator[ex.Expr]:
     yield from (formula for event in graph.events for formula in event.formulas())
     yield from (formula for claim in graph.claims for formula in claim.formulas())
     yield from (argument for item in graph.observations for argument in item.arguments)
+    yield from (argument for item in graph.noises.values() for argument in item.arguments)
 
 
 class _Axis:

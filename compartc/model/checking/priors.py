@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from compartc.language import expressions as ex
 from compartc.language import statements as st
+from compartc.model.checking.arguments import has_names, in_order
 from compartc.model.checking.conventions import foreign_reading, warn_of_foreign_form
 from compartc.model.checking.scope import Scope
 from compartc.model.distributions import LEAST_SHARE, PRIOR_FAMILIES, Distribution
@@ -34,7 +35,10 @@ def check_priors(
             message = "this prior lies outside the range of `{}`, [{:g}, {:g}]".format(name, *declared.bounds)
             hint = f"its arguments are `{PRIOR_FAMILIES[distribution.family]}`"
             scope.findings.add("E208", item.span, message, f"{hint}: change them, or the range")
-        elif not warn_of_foreign_form(scope.findings, distribution.family, item.arguments):
+        elif not (
+            has_names(item.arguments)
+            or warn_of_foreign_form(scope.findings, distribution.family, item.arguments)
+        ):
             _compare_with_default(scope, item, distribution, declared)
     return priors
 
@@ -72,20 +76,22 @@ def _distribution(scope: Scope, item: st.Prior) -> Distribution | None:
         )
         return None
     family = PRIOR_FAMILIES[name]
-    formulas = list(map(scope.resolve, item.arguments))
-    form = f"`{family}`"
-    if len(formulas) != len(family.arguments):
-        findings.add("E205", item.family.span, f"these are not the arguments of `{name}`", f"write {form}")
+    arguments = in_order(findings, item.family, item.arguments, family.arguments, family.alternatives)
+    if arguments is None:
         return None
+    formulas = list(map(scope.resolve, arguments))
+    form = f"`{family}`"
     values = [evaluate(x) if ex.is_literal(x) else math.nan for x in formulas]
-    for word, value, formula, written in zip(family.arguments, values, formulas, item.arguments, strict=True):
+    for word, value, formula, written in zip(family.arguments, values, formulas, arguments, strict=True):
         if not math.isfinite(value):
             if "" not in ex.names_in(formula):
                 findings.add("E208", written.span, "a prior takes plain numbers", "write the value itself")
             return None
         if word in family.positive and value <= 0:
             hint = f"write {form}"
-            if word == "median":
+            if written not in (x for argument in item.arguments for x in ex.walk(argument)):
+                hint = f"no `{name}` distribution has these values: lower `sd`, or {hint}"
+            elif word == "median":
                 hint += ", with the median itself and not its logarithm"
             findings.add("E208", written.span, f"`{word}` must be positive, and is {value:g}", hint)
             return None

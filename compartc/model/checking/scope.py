@@ -33,7 +33,7 @@ class Scope:
     ) -> None:
         """Make a scope in which no array or named flow is known yet.
 
-        `kinds` says of each name whether it is a compartment, a parameter, a let, an input or an index.
+        `kinds` says of each name whether it is a compartment, parameter, let, input, noise or index.
         """
         self.findings = findings = data.findings
         self.clock, self.kinds = clock, kinds
@@ -56,6 +56,7 @@ class Scope:
             "parameter": [x for x in graph.parameters if not is_hidden(x)],
             "let": graph.lets,
             "input": graph.inputs,
+            "noise": graph.noises,
         }
         kinds = {name: kind for kind, names in groups.items() for name in names}
         scope = cls(DataFiles(Path(), findings), graph.clock, kinds, graph.axes)
@@ -77,7 +78,9 @@ class Scope:
         if kind in kinds:
             return True
         if kind:
-            if "parameter" in kinds:
+            if kind == "noise":
+                hint = "a noise is drawn at random: make its `sd` a parameter, and name that here"
+            elif "parameter" in kinds:
                 hint = "declare it with `param` to give it a value here"
             else:
                 hint = "name a compartment, or declare this one with `compartments`"
@@ -118,6 +121,9 @@ class Scope:
                     "write `dI/dt = (new beta * S * I as infection) - …`; a flow takes them without brackets"
                 )
                 return self._fault("E210", expr.span, message, hint)
+            case ex.NamedArgument(_, name):
+                hint = f"leave out `{name}=`; to compare, write `==`"
+                return self._fault("E217", expr.span, "only a distribution takes named arguments", hint)
             case ex.Date(day) if self.clock.first_day:
                 return ex.Number(ex.exact(self.clock.time_of(day)).value, span=expr.span)
             case ex.Date():

@@ -11,6 +11,8 @@ from compartc.runtime.r0.graphs import joined_groups
 def warn_of_source(graph: Graph, gain: EquationTerm, splitter: TermSplitter, findings: Findings) -> None:
     """Warn of a gain that depends on another compartment, unless it looks like production."""
     own, read = gain.compartment.name, graph.reads(*gain.term.numerators)
+    if any(noise.family == "white" and name in read for name, noise in graph.noises.items()):
+        return  # on average it adds nothing
     others = [name for name in graph.compartments if name in read and name != own]
     # Births go with a total. In `b * y * (1 - x)`, the gain comes from an eliminated compartment.
     is_meant = any(splitter.is_total(x) or splitter.is_difference(x) for x in gain.term.numerators)

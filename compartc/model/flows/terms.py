@@ -60,7 +60,8 @@ class TermSplitter:
 
     def __init__(self, graph: Graph, open_lets: bool, equations: Iterable[ex.Expr]) -> None:
         self.graph, self.open_lets = graph, open_lets
-        self.of_state = set(graph.compartments)
+        # White noise counts as state, so that a term with it pairs only with a term that has the same noise.
+        self.of_state = {*graph.compartments, *(x.name for x in graph.noises.values() if x.family == "white")}
         # Pairing asks for these of each term several times, at each edit in an editor.
         self.state_part, self.coefficient = cache(self._state_part), cache(self._coefficient)
         for name in graph.order:
