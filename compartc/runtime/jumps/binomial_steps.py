@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.core.memory import Doubles, aligned_zeros
+from compartc.runtime.core.memory import Doubles, Ints, aligned_zeros
 from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import BETWEEN_STEPS, copy_row
-from compartc.runtime.core.vectors import copy_values, fill_values
+from compartc.runtime.core.vectors import fill_values
 from compartc.runtime.jit.primitives import fused, handle_caster, inner, new_struct
 from compartc.runtime.jumps.between_jumps import accumulate, any_condition_changed, track_peaks
 from compartc.runtime.jumps.counting import LARGEST_COUNT
-from compartc.runtime.jumps.random import binomial, poisson
+from compartc.runtime.jumps.random import INVERSION_LIMIT, binomial, binomial_by_inversion, poisson
 from compartc.runtime.jumps.state import (
     JumpRun,
+    adjacency_lists,
     as_jump_run,
     check_overflow,
     checked_total,
@@ -43,9 +44,17 @@ class BinomialSteps:
     stride: float
     scale: float
     is_discrete: int
-    # For each state, within a step: its count at the start; how many of those are left; the step times its
+    # For each flow: its source if the flow is a sole exit (see `_sole_sources`), or -1. Whether any is not.
+    sole_sources: Ints
+    has_multinomials: int
+    # For each flow, within a step: the position in `net` of its scarcest source, or -1 if it has none; and
+    # the p of its binomial. For a sole exit also p / (1 - p), and the chance of a count of 0.
+    scarcest: Ints
+    shares: Doubles
+    odds: Doubles
+    chances_of_none: Doubles
+    # For each state, within a step: how many are left of those that it began with; the step times its
     # outflow; and the chance that is left for its further flows, or for staying.
-    began: Doubles
     left: Doubles
     losses: Doubles
     chances: Doubles
@@ -64,12 +73,18 @@ as_binomial_steps = handle_caster(BinomialSteps)
 
 def new_binomial_steps(model: Model, network: JumpNetwork) -> Any:
     """Return the workspace of the steps for a model. Each advance sets their length."""
-    size = len(model.labels)
-    sums = np.zeros((STEP_SUMS, network.flows.total))
+    size, flows = len(model.labels), network.flows.total
+    sums = np.zeros((STEP_SUMS, flows))
+    sole_sources = _sole_sources(model, network)
     return new_struct(
         BinomialSteps,
         is_discrete=model.grid is not None,
-        began=aligned_zeros(size),
+        sole_sources=sole_sources,
+        has_multinomials=bool((sole_sources < 0).any()),
+        scarcest=np.full(flows, -1, dtype=np.int64),
+        shares=aligned_zeros(flows),
+        odds=aligned_zeros(flows),
+        chances_of_none=aligned_zeros(flows),
         left=aligned_zeros(size),
         losses=aligned_zeros(size),
         chances=aligned_zeros(size),
@@ -79,6 +94,25 @@ def new_binomial_steps(model: Model, network: JumpNetwork) -> Any:
         last_rates=sums[3],
         sums=sums.reshape(-1),
     )
+
+
+def _sole_sources(model: Model, network: JumpNetwork) -> Ints:
+    """Return the source of each flow that is a sole exit, and -1 for the others.
+
+    A sole exit takes one at a time from one compartment, from which no other flow takes, in continuous time.
+    """
+    flow_count = network.flows.total
+    sources = np.full(flow_count, -1, dtype=np.int64)
+    if model.grid is not None:
+        return sources
+    net = adjacency_lists(network)
+    states, changes = net[net[0] : net[flow_count]].reshape(-1, 2).T
+    flows = np.repeat(np.arange(flow_count), np.diff(net[: flow_count + 1]) // 2)
+    is_taken = changes < 0
+    flows, states, changes = flows[is_taken], states[is_taken], changes[is_taken]
+    is_sole = (changes == -1) & (np.bincount(flows)[flows] == 1) & (np.bincount(states)[states] == 1)
+    sources[flows[is_sole]] = states[is_sole]
+    return sources
 
 
 def step_to_stop(handle: Any) -> float:
@@ -136,52 +170,118 @@ def _scarcest_source(run: JumpRun, flow: int, counts: Any) -> int:
     return scarcest
 
 
-@inner
-def _draw_step(run: JumpRun, steps: BinomialSteps, h: float) -> None:
-    """Draw a multinomial for each compartment, as binomials in turn. Arrivals cannot leave in this step."""
-    net = run.net
-    began, left, losses = steps.began, steps.left, steps.losses
-    copy_values(run.y, began, run.size)
-    copy_values(run.y, left, run.size)
-    fill_values(losses, 0, run.size, 0.0)
-    for flow in range(run.flow_count):
-        for k in range(net[flow], net[flow + 1], 2):
-            losses[net[k]] -= h * run.rates[flow] * min(net[k + 1], 0)
-    fill_values(steps.chances, 0, run.size, 1.0)
-    jumps, risks, rises, last_rates = steps.jumps, steps.risks, steps.rises, steps.last_rates
+@fused
+def _find_chances(run: JumpRun, steps: BinomialSteps, h: float) -> None:
+    """Work out each flow's binomial for a step of length h, and add to the sums.
+
+    Nothing here waits for a draw, so the processor works on several flows at once.
+    """
+    if steps.has_multinomials:
+        _begin_multinomials(run, steps, h)
     for flow in range(run.flow_count):
         rate = run.rates[flow]
         if not rate:
             continue
-        mean = h * rate
-        k = _scarcest_source(run, flow, began)
-        if rate > last_rates[flow]:
-            rises[flow] += h * (rate - last_rates[flow])
-        last_rates[flow] = rate
-        if k < 0:
-            jumps[flow] += mean
-            make_jumps(net, run.y, flow, poisson(run, min(mean, LARGEST_COUNT)))
+        steps.rises[flow] += h * max(rate - steps.last_rates[flow], 0.0)
+        steps.last_rates[flow] = rate
+        source = steps.sole_sources[flow]
+        if source >= 0:
+            _find_chance_of_sole_exit(run, steps, flow, source, h * rate)
+        else:
+            _find_share(run, steps, flow, h * rate)
+
+
+@fused
+def _find_chance_of_sole_exit(
+    run: JumpRun, steps: BinomialSteps, flow: int, source: int, mean: float
+) -> None:
+    """Work out the binomial of a flow that is the only way out of its source. `mean` is rate times step."""
+    trials = steps.left[source] = run.y[source]
+    if not trials:
+        note_shortage(run, source, flow, -1)
+        steps.shares[flow] = 1.0
+        return
+    risk = mean / trials
+    # Each stays with the chance exp(-risk), and so all do with exp(-mean).
+    steps.chances_of_none[flow] = np.exp(-mean)
+    # In the middle range `exp`, which is much faster than `expm1`, is precise enough.
+    odds = np.exp(risk) - 1.0 if 1e-3 < risk < 1.0 else np.expm1(min(risk, 50.0))
+    steps.odds[flow], steps.shares[flow] = odds, odds / (1.0 + odds)
+    expected = trials * steps.shares[flow]
+    steps.jumps[flow] += expected
+    steps.risks[flow] += expected * risk
+
+
+@inner
+def _begin_multinomials(run: JumpRun, steps: BinomialSteps, h: float) -> None:
+    """Set what each state begins a step with."""
+    net = run.net
+    for i in range(run.size):
+        steps.left[i], steps.losses[i], steps.chances[i] = run.y[i], 0.0, 1.0
+    for flow in range(run.flow_count):
+        for k in range(net[flow], net[flow + 1], 2):
+            steps.losses[net[k]] -= h * run.rates[flow] * min(net[k + 1], 0)
+
+
+@inner
+def _find_share(run: JumpRun, steps: BinomialSteps, flow: int, mean: float) -> None:
+    """Work out the share that a flow takes of those whom earlier flows leave. `mean` is rate times step."""
+    net, y = run.net, run.y
+    k = _scarcest_source(run, flow, y)
+    if k < 0:
+        steps.jumps[flow] += mean
+        return
+    source, taken = net[k], -net[k + 1]
+    risk = steps.losses[source] / y[source]
+    if y[source] < taken or (steps.is_discrete and risk > 1.0 + 1e-9):
+        note_shortage(run, int(source), flow, -1)
+    chance_to_leave = min(risk, 1.0) if steps.is_discrete else -np.expm1(-risk)
+    chance = chance_to_leave * (mean * taken / steps.losses[source])
+    if y[source]:
+        expected = chance * y[source] / taken
+        steps.jumps[flow] += expected
+        steps.risks[flow] += expected * risk
+    chance_left = steps.chances[source]
+    steps.shares[flow] = chance / chance_left if chance < (1.0 - 1e-12) * chance_left else 1.0
+    steps.scarcest[flow] = k
+    for j in range(net[flow], net[flow + 1], 2):
+        if net[j + 1] < 0 and y[net[j]]:
+            steps.chances[net[j]] += chance * (y[source] * net[j + 1]) / (taken * y[net[j]])
+
+
+@fused
+def _draw_step(run: JumpRun, steps: BinomialSteps, h: float) -> None:
+    """Draw a multinomial for each compartment, as binomials in turn. Arrivals cannot leave in this step."""
+    _find_chances(run, steps, h)
+    for flow in range(run.flow_count):
+        if not run.rates[flow]:
             continue
-        source, taken = net[k], -net[k + 1]
-        risk = losses[source] / began[source]
-        if began[source] < taken or (steps.is_discrete and risk > 1.0 + 1e-9):
-            note_shortage(run, int(source), flow, -1)
-        chance_to_leave = min(risk, 1.0) if steps.is_discrete else -np.expm1(-risk)
-        chance = chance_to_leave * (mean * taken / losses[source])
-        if began[source]:
-            expected = chance * began[source] / taken
-            jumps[flow] += expected
-            risks[flow] += expected * risk
-        share = chance / steps.chances[source] if chance < (1.0 - 1e-12) * steps.chances[source] else 1.0
-        count = binomial(run, np.floor(left[source] / taken), share)
-        scarcest = _scarcest_source(run, flow, left)
-        count = min(count, np.floor(left[net[scarcest]] / -net[scarcest + 1]))
-        make_jumps(net, run.y, flow, count)
-        for j in range(net[flow], net[flow + 1], 2):
-            if net[j + 1] < 0 and began[net[j]]:
-                left[net[j]] += count * net[j + 1]
-                steps.chances[net[j]] += chance * (began[source] * net[j + 1]) / (taken * began[net[j]])
+        source, share = steps.sole_sources[flow], steps.shares[flow]
+        if source >= 0:
+            trials = steps.left[source]
+            if share <= 0.5 and trials * share < INVERSION_LIMIT:
+                count = binomial_by_inversion(run, trials, steps.odds[flow], steps.chances_of_none[flow])
+            else:
+                count = binomial(run, trials, share)
+        elif steps.scarcest[flow] >= 0:
+            count = _draw_share(run, steps, flow)
+        else:
+            count = poisson(run, min(h * run.rates[flow], LARGEST_COUNT))
+        make_jumps(run.net, run.y, flow, count)
     check_overflow(run)
+
+
+@inner
+def _draw_share(run: JumpRun, steps: BinomialSteps, flow: int) -> float:
+    """Return a flow's count, drawn from those who are left in its sources, and take it from them."""
+    net, left, k = run.net, steps.left, steps.scarcest[flow]
+    count = binomial(run, np.floor(left[net[k]] / -net[k + 1]), steps.shares[flow])
+    k = _scarcest_source(run, flow, left)
+    if left[net[k]] + count * net[k + 1] < 0.0:
+        count = np.floor(left[net[k]] / -net[k + 1])
+    for k in range(net[flow], net[flow + 1], 2):
+        left[net[k]] += count * min(net[k + 1], 0)
+    return count
 
 
 @inner

@@ -85,22 +85,49 @@ def poisson(run: JumpRun, mean: float) -> float:
         if margin >= 0.07 and level <= squeeze:
             return count
         if count >= 0.0:
-            log_chance = count * np.log(mean) - mean - math.lgamma(count + 1.0)
+            log_chance = count * np.log(mean) - mean - _log_factorial(count)
             if np.log(level * scale / (a / margin**2 + b)) <= log_chance:
                 return count
+
+
+# A binomial count with a lower mean than this is drawn by inversion.
+INVERSION_LIMIT = 10.0
+# The search of an inversion never gets as far as the end of this table, but for rounding.
+_RECIPROCALS = 1.0 / np.arange(1.0, 129.0)
+_LOG_FACTORIALS = np.array([math.lgamma(k + 1.0) for k in range(1024)])
 
 
 @inner
 def binomial(run: JumpRun, trials: float, share: float) -> float:
     """Return a binomial draw: by inversion, or by Hörmann's transformed rejection with squeeze (1993)."""
     p = min(share, 1.0 - share)
+    if trials * p < INVERSION_LIMIT:
+        count = binomial_by_inversion(run, trials, p / (1.0 - p), np.exp(trials * np.log1p(-p)))
+    else:
+        count = _binomial_by_rejection(run, trials, p)
+    return count if p == share else trials - count
+
+
+@fused
+def binomial_by_inversion(run: JumpRun, trials: float, odds: float, chance_of_none: float) -> float:
+    """Return a binomial draw with a low mean, by a search from 0. The odds are p / (1 - p)."""
+    most = min(int(trials), len(_RECIPROCALS) - 1)
+    factor = odds * (trials + 1.0)
+    count, chance, level = 0, chance_of_none, uniform(run)
+    while level > chance:
+        if count < most:
+            level -= chance
+            chance *= factor * _RECIPROCALS[count] - odds
+            count += 1
+        else:  # rounding has left the sum of all chances below the level
+            count, chance, level = 0, chance_of_none, uniform(run)
+    return np.float64(count)
+
+
+@fused
+def _binomial_by_rejection(run: JumpRun, trials: float, p: float) -> float:
+    """Return a binomial draw by Hörmann's algorithm BTRS. It needs p <= 0.5, and a mean of 10 or more."""
     odds, sd = p / (1.0 - p), np.sqrt(trials * p * (1.0 - p))
-    if trials * p < 10.0:
-        count, chance, level = 0.0, np.exp(trials * np.log1p(-p)), uniform(run)
-        while level > chance > 0.0 and count < trials:
-            count, level = count + 1.0, level - chance
-            chance *= odds * (trials - count + 1.0) / count
-        return count if p == share else trials - count
     mode = np.floor((trials + 1.0) * p)
     b = 1.15 + 2.53 * sd
     a = 0.0248 * b + 0.01 * p - 0.0873
@@ -110,12 +137,17 @@ def binomial(run: JumpRun, trials: float, share: float) -> float:
         count, margin, level = _rejection_candidate(run, a, b, trials * p + 0.5)
         if 0.0 <= count <= trials:
             if margin >= 0.07 and level <= squeeze:
-                break
-            log_ratio = math.lgamma(mode + 1.0) - math.lgamma(count + 1.0) + (count - mode) * np.log(odds)
-            log_ratio += math.lgamma(trials - mode + 1.0) - math.lgamma(trials - count + 1.0)
+                return count
+            log_ratio = _log_factorial(mode) - _log_factorial(count) + (count - mode) * np.log(odds)
+            log_ratio += _log_factorial(trials - mode) - _log_factorial(trials - count)
             if np.log(level * scale / (a / margin**2 + b)) <= log_ratio:
-                break
-    return count if p == share else trials - count
+                return count
+
+
+@fused
+def _log_factorial(count: float) -> float:
+    """Return log(count!)."""
+    return _LOG_FACTORIALS[int(count)] if count < len(_LOG_FACTORIALS) else math.lgamma(count + 1.0)
 
 
 @fused

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.core.memory import Doubles, Shorts
+from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.run import FAILED, LIMITED, allocate_runs, kernels_of
 from compartc.runtime.core.solver import BatchOutcomes, Solver
@@ -17,7 +17,7 @@ from compartc.runtime.jumps.binomial_steps import STEP_SUMS
 from compartc.runtime.jumps.counting import as_counts
 from compartc.runtime.jumps.main_loop import jump_members
 from compartc.runtime.jumps.messages import jump_failure, long_step_warning, shortage_warning, too_many_steps
-from compartc.runtime.jumps.state import PARTS_OF_SUM, JumpRun
+from compartc.runtime.jumps.state import JumpRun, adjacency_lists
 
 MOST_JUMPS = 4_000_000_000
 
@@ -37,7 +37,7 @@ class StochasticSolver(Solver):
         assert model.network
         self.network = model.network
         self._methods, self._workspace_makers = methods, workspaces
-        self._net = _adjacency_lists(model.network)
+        self._net = adjacency_lists(model.network)
 
     def carry_size(self) -> int:
         """Return the size of `BinomialSteps.sums`. No other method carries anything over."""
@@ -126,24 +126,6 @@ class StochasticSolver(Solver):
             "random": np.zeros(4, dtype=np.uint64),
         }
         return allocate_runs(JumpRun, model, 1, sizes, **fields)
-
-
-def _adjacency_lists(network: JumpNetwork) -> Shorts:
-    """Return `run.net`: where each list starts, and then the pairs of all lists.
-
-    Links with the same list and item are added up, and dropped if their changes cancel.
-    """
-    lists, items, sums, changes = np.concatenate(list(network.links())).astype(np.int64).T
-    _, first, same = np.unique(
-        lists * (items.max(initial=0) + 1) + items, return_index=True, return_inverse=True
-    )
-    flows = network.flows.total
-    changes = np.bincount(same, changes)
-    kept, changes = first[changes != 0], changes[changes != 0]
-    count = flows + (PARTS_OF_SUM + 1) * (network.time + 1)
-    pairs = np.column_stack([items[kept], np.where(lists[kept] < flows, changes, sums[kept])])
-    starts = count + 1 + 2 * np.searchsorted(lists[kept], np.arange(count + 1))
-    return np.concatenate([starts, pairs.ravel()]).astype(np.int32)
 
 
 def checked_seed(seed: Any, rtol: float | None = None, dt: float | None = None) -> tuple[Any, ...]:

@@ -24,6 +24,7 @@ from typing import Any
 import numpy as np
 
 from compartc.runtime.core.memory import Bytes, Doubles, Ints, Kernel, Method, Shorts, Words
+from compartc.runtime.core.model import JumpNetwork
 from compartc.runtime.core.run import BAD_RATE, HALTED, OVERFLOW, TOO_SLOW, Run
 from compartc.runtime.jit.primitives import fused, handle_caster, inner
 from compartc.runtime.jumps.counting import LARGEST_COUNT
@@ -90,6 +91,24 @@ class JumpRun(Run):
 
 
 as_jump_run = handle_caster(JumpRun)
+
+
+def adjacency_lists(network: JumpNetwork) -> Shorts:
+    """Return `run.net`: where each list starts, and then the pairs of all lists.
+
+    Links with the same list and item are added up, and dropped if their changes cancel.
+    """
+    lists, items, sums, changes = np.concatenate(list(network.links())).astype(np.int64).T
+    _, first, same = np.unique(
+        lists * (items.max(initial=0) + 1) + items, return_index=True, return_inverse=True
+    )
+    flows = network.flows.total
+    changes = np.bincount(same, changes)
+    kept, changes = first[changes != 0], changes[changes != 0]
+    count = flows + (PARTS_OF_SUM + 1) * (network.time + 1)
+    pairs = np.column_stack([items[kept], np.where(lists[kept] < flows, changes, sums[kept])])
+    starts = count + 1 + 2 * np.searchsorted(lists[kept], np.arange(count + 1))
+    return np.concatenate([starts, pairs.ravel()]).astype(np.int32)
 
 
 @fused
