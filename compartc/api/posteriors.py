@@ -54,13 +54,13 @@ class Posterior(McmcResult):
     def to_arviz(self) -> Any:
         """Return all draws by chain as an xarray Dataset, which ArviZ's functions take.
 
+        Its attribute `log_likelihood` has that of each observation at each draw, so `arviz.loo` works on it.
         This needs the extra `data`.
         """
-        chains, names = self._posterior.chains, self._posterior.names
-        variables = {name: (("chain", "draw"), chains[..., k]) for k, name in enumerate(names)}
-        return required("xarray", "data").Dataset(
-            variables, {"chain": range(len(chains)), "draw": range(chains.shape[1])}
-        )
+        required("xarray", "data")
+        from compartc.api.arviz_data import inference_data
+
+        return inference_data(self._posterior)
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots.inference import plot_posterior

@@ -80,6 +80,15 @@ class McmcPosterior(PosteriorDraws):
         """Return the columns of the varying parameter's curve, or None if nothing varies."""
         return self.curve() if self.knots else None
 
+    def pointwise_log_likelihood(self) -> Vector:
+        """Return the log-likelihood of each observation at each draw: shape (chains, steps, observations).
+
+        The observations are those of each of `likelihood.series` in turn.
+        """
+        count, length = self.chains.shape[:2]
+        values = self.chains.reshape(count * length, -1)[:, : len(self.space.names)]
+        return self.likelihood.pointwise(values).reshape(count, length, -1)
+
     def failure(self) -> Diagnostic | None:
         """Return a warning if the chains have not converged, and else None."""
         if self.has_converged:

@@ -67,6 +67,19 @@ def central_differences(values: Vector) -> Vector:
     return (values[:, 1 : 1 + count] - values[:, 1 + count :]) / (2 * NUDGE)
 
 
+def _given_other_residuals(residuals: Vector) -> Vector:
+    """Return the log density of each residual of least squares, given the others in its row.
+
+    A posterior integrates out the sd that they share, under the prior 1 / sd. That leaves Student's t.
+    """
+    from scipy import stats
+
+    freedom = residuals.shape[1] - 1
+    squares = residuals**2
+    others = np.maximum(squares.sum(axis=1, keepdims=True) - squares, 1e-200)
+    return stats.t.logpdf(residuals, freedom, scale=np.sqrt(others / freedom))
+
+
 class Likelihood(Generic[U]):
     """The likelihood of some series of data, as a function of the unknowns.
 
@@ -181,6 +194,21 @@ class Likelihood(Generic[U]):
         parts = np.split(values, range(self._most_members, len(values), self._most_members))
         totals = np.concatenate([self._total(self.arguments(part)) for part in parts])
         return np.where(np.isfinite(totals), totals, -np.inf)
+
+    @np.errstate(all="ignore")
+    def pointwise(self, values: Vector) -> Vector:
+        """Return each observation's log density given the others: shape (members, observations)."""
+        log_densities = np.empty((len(values), self.size))
+        for first in range(0, len(values), self._most_members):
+            members = slice(first, first + self._most_members)
+            pairs = zip(self.series, self.formulas(values[members]), strict=True)
+            if self.is_squares:
+                residuals = np.hstack([item.values - mean for item, (mean,) in pairs])
+                log_densities[members] = _given_other_residuals(residuals)
+            else:
+                parts = [self.family(item).log_density(item.values, *x) for item, x in pairs]
+                log_densities[members] = np.hstack(parts)
+        return log_densities
 
     @np.errstate(all="ignore")
     def quadratic_model(self, points: Vector) -> QuadraticModel:
