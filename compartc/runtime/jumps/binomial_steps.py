@@ -48,7 +48,8 @@ class BinomialSteps:
     sole_sources: Ints
     has_multinomials: int
     # For each flow, within a step: the position in `net` of its scarcest source, or -1 if it has none; and
-    # the p of its binomial. For a sole exit also p / (1 - p), and the chance of a count of 0.
+    # the p of its binomial. For a sole exit also p / (1 - p), and the chance of a count of 0 if the
+    # count is to be drawn by inversion from there, or else 0.
     scarcest: Ints
     shares: Doubles
     odds: Doubles
@@ -123,10 +124,12 @@ def step_to_stop(handle: Any) -> float:
     """
     run = as_jump_run(handle)
     steps = as_binomial_steps(run.stepping)
+    count = np.floor((run.t - run.start) * steps.scale / steps.stride + 1e-9)
+    margin = 1e-9 * steps.stride / steps.scale
     while run.t < run.stop and count_steps(run, 1 + run.flow_count):
-        count = np.floor((run.t - run.start) * steps.scale / steps.stride + 1e-9) + 1.0
+        count += 1.0
         until = (run.start * steps.scale + count * steps.stride) / steps.scale
-        if until > run.stop - 1e-9 * steps.stride / steps.scale:
+        if until > run.stop - margin:
             if steps.is_discrete and until > run.stop + slack(until):
                 run.status, run.t = BETWEEN_STEPS, run.stop
                 break
@@ -135,8 +138,8 @@ def step_to_stop(handle: Any) -> float:
             copy_row(run)
         if run.row == run.row_count:
             break
-        run.flow_rates(0, run.t, run.y, run.env, run.rates)
-        checked_total(run)
+        if not run.flow_rates(0, run.t, run.y, run.env, run.rates) < np.inf:
+            checked_total(run)
         if run.status:
             break
         accumulate(run, run.t, until - run.t)
@@ -197,19 +200,31 @@ def _find_chance_of_sole_exit(
 ) -> None:
     """Work out the binomial of a flow that is the only way out of its source. `mean` is rate times step."""
     trials = steps.left[source] = run.y[source]
+    # Each stays with the chance exp(-risk), and so all do with exp(-mean).
+    steps.chances_of_none[flow] = np.exp(-mean) if mean < min(INVERSION_LIMIT, 0.5 * trials) else 0.0
     if not trials:
         note_shortage(run, source, flow, -1)
         steps.shares[flow] = 1.0
         return
     risk = mean / trials
-    # Each stays with the chance exp(-risk), and so all do with exp(-mean).
-    steps.chances_of_none[flow] = np.exp(-mean)
-    # In the middle range `exp`, which is much faster than `expm1`, is precise enough.
-    odds = np.exp(risk) - 1.0 if 1e-3 < risk < 1.0 else np.expm1(min(risk, 50.0))
-    steps.odds[flow], steps.shares[flow] = odds, odds / (1.0 + odds)
+    steps.shares[flow], steps.odds[flow] = _chance_and_odds(risk)
     expected = trials * steps.shares[flow]
     steps.jumps[flow] += expected
     steps.risks[flow] += expected * risk
+
+
+@fused
+def _chance_and_odds(risk: float) -> tuple[float, float]:
+    """Return the chance of leaving, p = 1 - exp(-risk), and the odds p / (1 - p)."""
+    if risk > 0.4:
+        chance = -np.expm1(-risk)
+        return chance, chance / (1.0 - chance)
+    # Padé's approximant of order (5, 5) is exp(risk) = (even + odd) / (even - odd). Here it gives both
+    # results to 14 digits, and much sooner than `expm1`.
+    square = risk * risk
+    even = 30240.0 + square * (3360.0 + square * 30.0)
+    odd = risk * (15120.0 + square * (420.0 + square))
+    return 2.0 * odd / (even + odd), 2.0 * odd / (even - odd)
 
 
 @inner
@@ -235,7 +250,7 @@ def _find_share(run: JumpRun, steps: BinomialSteps, flow: int, mean: float) -> N
     risk = steps.losses[source] / y[source]
     if y[source] < taken or (steps.is_discrete and risk > 1.0 + 1e-9):
         note_shortage(run, int(source), flow, -1)
-    chance_to_leave = min(risk, 1.0) if steps.is_discrete else -np.expm1(-risk)
+    chance_to_leave = min(risk, 1.0) if steps.is_discrete else _chance_and_odds(risk)[0]
     chance = chance_to_leave * (mean * taken / steps.losses[source])
     if y[source]:
         expected = chance * y[source] / taken
@@ -259,7 +274,7 @@ def _draw_step(run: JumpRun, steps: BinomialSteps, h: float) -> None:
         source, share = steps.sole_sources[flow], steps.shares[flow]
         if source >= 0:
             trials = steps.left[source]
-            if share <= 0.5 and trials * share < INVERSION_LIMIT:
+            if steps.chances_of_none[flow]:
                 count = binomial_by_inversion(run, trials, steps.odds[flow], steps.chances_of_none[flow])
             else:
                 count = binomial(run, trials, share)
