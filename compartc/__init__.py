@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from compartc.api.analysis import Analysis
     from compartc.api.batch import Batch
     from compartc.api.data import Sites, Table, growth, sites, table, ttest
+    from compartc.api.filters import Filtered
     from compartc.api.fits import Estimates, Fit, VaryingFit
     from compartc.api.loading import import_sbml, load, loads
     from compartc.api.model import Model
@@ -28,6 +29,7 @@ __all__ = [
     "Control",
     "Diagnostic",
     "Estimates",
+    "Filtered",
     "Fit",
     "Forecast",
     "Interrupted",
@@ -61,6 +63,7 @@ _MODULE_OF = {
     "sites": "data",
     "table": "data",
     "ttest": "data",
+    "Filtered": "filters",
     "Estimates": "fits",
     "Fit": "fits",
     "VaryingFit": "fits",

@@ -1,4 +1,4 @@
-"""The methods of `Model` that estimate from data: `fit`, `estimate`, `sample` and `forecast`."""
+"""The methods of `Model` that estimate from data: `filter`, `fit`, `estimate`, `sample` and `forecast`."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ from compartc.api.arguments import as_conventions, files_among, find_data
 from compartc.api.call_values import CallValues, Params, TableArguments
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.model_base import ModelBase
-from compartc.api.options import SolverOptions, with_run_options
+from compartc.api.options import SolverOptions, SteppingOptions, with_run_options
 from compartc.api.warning_handling import warn, warn_or_interrupt
 from compartc.simulate.options import RunOptions
 
 if TYPE_CHECKING:
+    from compartc.api.filters import Filtered
     from compartc.api.fits import Estimates, Fit, VaryingFit
     from compartc.api.posteriors import Forecast, Posterior
     from compartc.inference.bayes.problem import InferenceProblem
@@ -68,6 +69,49 @@ class InferenceMethods(ModelBase):
         problem.warnings += given.warnings(varied=problem.unknowns.names)
         given.inputs += files_among(data.source)
         return problem
+
+    @with_shared_args(DATA_ARGS)
+    @with_run_options(SteppingOptions, after="scenario")
+    def filter(
+        self,
+        data: Any,
+        params: Params = None,
+        *,
+        defaults: Params = None,
+        schedule: Any = None,
+        columns: Mapping[str, str] | None = None,
+        period: Any = None,
+        since: Any = None,
+        until: Any = None,
+        filter: str | None = None,
+        particles: int | None = None,
+        seed: int = 0,
+        threads: int | None = None,
+        scenario: str | None = None,
+        reading: Mapping[str, Any] | None = None,
+        **run_options: Unpack[SteppingOptions],
+    ) -> Filtered:
+        """Give the likelihood of the stochastic model at the given values, and its hidden states.
+
+        Args:
+            method: The stochastic method that moves the particles. By default one that suits the model.
+
+        Returns:
+            A `Filtered`, with a row for each time of the data.
+        """
+        from compartc.api.filters import Filtered
+        from compartc.inference.filtering.filtered import FilterResult
+        from compartc.inference.filtering.options import FilterOptions
+
+        given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
+        runner, values = given.resolve()
+        source = FitArguments(data, columns=columns, reading=reading, since=since, until=until).source()
+        options = RunOptions(given.scenario, **run_options)
+        filtering = FilterOptions(filter, particles, threads)
+        filtered = FilterResult(runner, values, source, options, filtering, period, seed)
+        filtered.warnings += given.warnings()
+        result = Filtered(filtered, given.inputs + files_among(source.source))
+        return warn_or_interrupt(result, result.warnings, filtered.is_partial)
 
     @with_shared_args(DATA_ARGS)
     @with_run_options(SolverOptions, after="scenario")

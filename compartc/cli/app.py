@@ -18,6 +18,7 @@ from compartc.cli.commands.diagram import diagram
 from compartc.cli.commands.estimate import estimate
 from compartc.cli.commands.explain import explain
 from compartc.cli.commands.export import export
+from compartc.cli.commands.filter import filter_data
 from compartc.cli.commands.fit import fit
 from compartc.cli.commands.fmt import fmt
 from compartc.cli.commands.forecast import forecast
@@ -88,6 +89,7 @@ _COMMANDS: dict[str, dict[str, tuple[Any, str]]] = {
         "fit": (fit, "jakarta_wave jakarta_2020.csv --estimate beta,k --until 30 -o wave.json"),
         "sample": (sample, "jakarta_wave jakarta_2020.csv --estimate beta,k --until 30 -o draws.csv"),
         "forecast": (forecast, "jakarta_wave jakarta_2020.csv --estimate beta,k --until 30 --ahead 7"),
+        "filter": (filter_data, "school school_1978.csv --method ssa --plot school.png"),
         "estimate": (estimate, "ppkm_daily ppkm_simulated.csv --estimate alpha,beta"),
         "growth": (growth, "jakarta_2020.csv --column infected"),
         "ttest": (ttest, "jakarta_figure6.csv --column observed --against expected"),

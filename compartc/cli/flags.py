@@ -69,6 +69,12 @@ class Methods(enum.StrEnum):
         return self in (Methods.ssa, Methods.tau, Methods.binomial)
 
 
+class Filters(enum.StrEnum):
+    """The values of `--filter`."""
+
+    particle = "particle"
+
+
 At = Annotated[
     str | None, typer.Option(metavar="T", help="Freeze the analysis at this time or date, not the start.")
 ]
@@ -96,6 +102,10 @@ Runs = Annotated[int | None, typer.Option(metavar="N", help="How many stochastic
 Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same results.")]
 FixedSeed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same results.")]
 Threads = Annotated[int | None, typer.Option(metavar="N", help="Default: one for each core.")]
+Filter = Annotated[Filters | None, typer.Option(help="Use the stochastic model, through this filter.")]
+Particles = Annotated[
+    int | None, typer.Option(metavar="N", help="How many particles a filter has. Default: enough, by trial.")
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask scheduler's workers.")
 ]

@@ -74,6 +74,16 @@ class FitFlags(NamedTuple):
         }
 
 
+class FilterFlags(NamedTuple):
+    """The options that choose the method, and for a stochastic one the filter."""
+
+    method: flags.Method = flags.Methods.auto
+    dt: flags.Dt = None
+    filter: flags.Filter = None
+    particles: flags.Particles = None
+    threads: flags.Threads = None
+
+
 class ReadingFlags(NamedTuple):
     """The options that every command which reads a table shares."""
 
@@ -95,7 +105,7 @@ class ReadingFlags(NamedTuple):
         return {name: value for name, value in self._asdict().items() if value is not None}
 
 
-_GROUPS = (ValueFlags, SpanFlags, SolverFlags, ReadingFlags, FitFlags, Output, DataOutput)
+_GROUPS = (ValueFlags, SpanFlags, SolverFlags, ReadingFlags, FitFlags, FilterFlags, Output, DataOutput)
 
 
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -6,7 +6,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from compartc.cli import flags
 from compartc.cli.console import print_diagnostics, say, with_usage_warnings
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from compartc.api.optima import InfeasibleError
     from compartc.api.results import Result
     from compartc.api.sweeps import PendingSweep
+
+T = TypeVar("T")
 
 
 class Output(contextlib.ExitStack):
@@ -145,6 +147,17 @@ class DataOutput(Output):
     """The output of a user's own data, in which a missing value is an empty cell."""
 
     _is_data = True
+
+
+def result_so_far(call: Callable[[], T]) -> T:
+    """Return the result of a call of the API; or after Ctrl-C its partial result, if it has one."""
+    try:
+        return call()
+    except Interrupted as stop:
+        if stop.results is None:
+            raise
+        say("Stopped. These results are partial.")
+        return cast(T, stop.results)
 
 
 def print_result(document: dict[str, Any], lines: list[str], as_json: bool) -> None:

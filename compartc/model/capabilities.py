@@ -61,6 +61,7 @@ class Operation(enum.StrEnum):
     VERIFY = "verify"
     SWEEP = "sweep"
     SENSITIVITY = "sensitivity"
+    FILTER = "filter"
     FIT = "fit"
     SAMPLE = "sample"
     FORECAST = "forecast"
@@ -421,6 +422,7 @@ OPERATION_NAMES = {
     Operation.VERIFY: "`verify`",
     Operation.SWEEP: "`sweep`",
     Operation.SENSITIVITY: "`sensitivity`",
+    Operation.FILTER: "`filter`",
     Operation.FIT: "`fit`",
     Operation.SAMPLE: "`sample`",
     Operation.FORECAST: "`forecast`",

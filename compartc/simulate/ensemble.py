@@ -141,14 +141,16 @@ class RowsJob:
         rows = None if self.shared_rows is None else self.shared_rows[task.first : task.first + task.size]
         return self.runner.solve_members(self.times, task, self.options, halt, rows)
 
-    def outputs(self, result: TaskResult, time_index: Any = slice(None)) -> dict[str, Vector]:
+    def outputs(
+        self, result: TaskResult, time_index: Any = slice(None), row_times: Vector | None = None
+    ) -> dict[str, Vector]:
         """Return each output with the shape (members, times, *strata). It is NaN for a member that failed.
 
         They are computed as if the rows that `time_index` selects were all. The result gains the caveats of
-        R0 and Rt.
+        R0 and Rt. `row_times` are the times of the result's rows, if they are not the job's own.
         """
         outline = self.runner.outline
-        times = self.times[time_index]
+        times = (self.times if row_times is None else row_times)[time_index]
         rows = result.columns["rows"][:, time_index]
         p, y0 = result.columns["p"], result.columns["y0"]
         outputs = {x: np.full((*rows.shape[:2], *outline.shape(x)), np.nan) for x in outline.outputs}

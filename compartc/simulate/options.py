@@ -110,6 +110,13 @@ def _binomial_step(outline: Outline, options: RunOptions) -> float:
     return outline.step if options.dt is None else option_value("dt", options.dt, outline)
 
 
+def fixed_step(outline: Outline, options: RunOptions) -> float | None:
+    """Return the length of a stochastic method's steps, or None if they have no fixed length."""
+    if options.method == "binomial" or options.dt is not None:
+        return _binomial_step(outline, options)
+    return None
+
+
 def _binomial_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
     """Return (seed, None, dt) for the binomial method."""
     if options.rtol is not None or options.atol is not None:

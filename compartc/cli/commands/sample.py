@@ -12,7 +12,7 @@ from compartc.cli import flags
 from compartc.cli.arguments import check_outputs, load_model
 from compartc.cli.console import print_diagnostics, say
 from compartc.cli.groups import FitFlags, ReadingFlags, SolverFlags, ValueFlags
-from compartc.cli.output import Output
+from compartc.cli.output import Output, result_so_far
 from compartc.diagnostics import Interrupted, error
 from compartc.tables import writer
 
@@ -61,13 +61,7 @@ def check_files(
 
 def sample_and_show(call: Callable[[], R], out: Output, curve: Path | None) -> R:
     """Make the call of the API, and draw, write and summarise its result. Ctrl-C leaves a partial one."""
-    try:
-        result = call()
-    except Interrupted as stop:
-        if stop.results is None:
-            raise
-        result = stop.results
-        say("Stopped. These results are partial.")
+    result = result_so_far(call)
     out.draw(result._draw, result._json_fields["partial"])
     if curve:
         say(f"Wrote {result._save_curve(curve)}")

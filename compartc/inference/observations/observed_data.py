@@ -1,6 +1,7 @@
 """What a fit compares: which columns of the data, with which formulas of the model."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from compartc.codegen.outline import Outline
@@ -54,11 +55,13 @@ def with_formulas(runner: Runner, formulas: list[Any]) -> Runner:
     return runner.derived(repr(formulas), functools.partial(with_outputs, runner.program.graph, formulas))
 
 
-def compare(runner: Runner, data: DataSource, least_squares: bool, period: Any) -> ObservedData:
+def compare(
+    runner: Runner, data: DataSource, least_squares: bool, period: Any, also: Sequence[Any] = ()
+) -> ObservedData:
     """Match the columns of the data to the model, and return the series that a fit compares it with.
 
     A column belongs to an `observe`, or else to a curve, such as a compartment, which is fitted by least
-    squares.
+    squares. `also` are pairs of a formula and its axes, which become the runner's last outputs.
     """
     graph, outline = runner.program.graph, runner.outline
     observed = {
@@ -128,7 +131,7 @@ def compare(runner: Runner, data: DataSource, least_squares: bool, period: Any) 
         for meaning, choice in maker.periods(period, counted).items()
     }
     warnings = list(dict.fromkeys(table.warnings + maker.warnings + _span_of_rows(outline, aligned)))
-    return ObservedData(with_formulas(runner, maker.outputs), readings, is_squares, warnings)
+    return ObservedData(with_formulas(runner, [*maker.outputs, *also]), readings, is_squares, warnings)
 
 
 def _span_of_rows(outline: Outline, aligned: AlignedColumns) -> list[Diagnostic]:

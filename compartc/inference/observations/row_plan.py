@@ -40,24 +40,30 @@ class RowPlan:
         self._series = series
         self._rows: list[_Picks] = []
         wanted, first = [], 0
+        # Series with the same periods, as strata have, share their picks.
+        known: dict[Any, _Picks] = {}
         for item in series:
-            times, rows = _rows_of(item, first)
-            wanted.append(times)
-            self._rows.append(rows)
-            first += len(times)
+            key = item.t.tobytes(), None if item.began is None else item.began.tobytes(), item.interval
+            if key not in known:
+                times, known[key] = _rows_of(item, first)
+                wanted.append(times)
+                first += len(times)
+            self._rows.append(known[key])
         self.times, self.picks = np.unique(np.concatenate(wanted), return_inverse=True)
 
     def arguments(self, job: RowsJob, batch: TaskResult) -> Arguments:
         """Return the arguments for a batch of runs at `times`. They are NaN for a member that failed."""
-        by_output = job.outputs(batch, self.picks).values()
-        outputs = [x.reshape(len(x), len(self.picks), -1) for x in by_output]
-        has_failed = batch.outcomes[:, None] == FAILED
+        return self.arguments_from(job.outputs(batch, self.picks), batch.outcomes == FAILED)
+
+    def arguments_from(self, by_output: dict[str, Vector], has_failed: Any) -> Arguments:
+        """Return the arguments from the outputs at the picked rows. `has_failed` marks members."""
+        outputs = [x.reshape(len(x), len(self.picks), -1) for x in by_output.values()]
 
         def argument(formula: ex.Expr, item: ObservedSeries, rows: _Picks) -> Vector:
             if isinstance(formula, OutputReference):
                 return outputs[formula.position][:, rows.periods, item.stratum]
             with np.errstate(all="ignore"):
-                return np.where(has_failed, np.nan, _value(formula, item, rows, outputs))
+                return np.where(has_failed[:, None], np.nan, _value(formula, item, rows, outputs))
 
         return [
             tuple(argument(formula, item, rows) for formula in item.arguments)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics import Diagnostic, Place, error
 from compartc.diagnostics.options import option
 from compartc.inference.observations.columns import AlignedColumns, DataSource, left_out_zeros
 from compartc.inference.observations.formulas import ObservationModel, SeriesFormulas
@@ -46,9 +46,18 @@ class ObservedSeries:
     interval: float | None = None
     # The other columns of the data that its arguments read.
     columns: Mapping[str, Vector] = dataclasses.field(default_factory=dict)
+    # The table that it was read from.
+    source: AlignedColumns | None = None
+
+    def place_of(self, time: float) -> Place | None:
+        """Return where its value at this time stands in the user's file, if it does."""
+        if self.source is None or time not in self.source.t:
+            return None
+        row = self.source.series[self.name].rows[int(np.searchsorted(self.source.t, time))]
+        return row and self.source.table.place(row, self.source.places[self.name])
 
     def rows(self, are_kept: Any) -> "ObservedSeries":
-        """Return the series with only the rows that a mask keeps."""
+        """Return the series with only the rows that a mask or a slice keeps."""
         began = None if self.began is None else self.began[are_kept]
         columns = {name: column[are_kept] for name, column in self.columns.items()}
         return dataclasses.replace(
@@ -220,6 +229,7 @@ class SeriesMaker:
             never_falls=is_as_reported and never_falls(values[kept]),
             interval=interval,
             columns={x: column[kept] for x, column in columns.items()},
+            source=aligned,
         )
 
     def _beginnings(self, name: str, period: Period) -> Vector:

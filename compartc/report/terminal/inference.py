@@ -34,7 +34,7 @@ def rough(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
 
 
-def _when(outline: Outline, t: float) -> str:
+def time_in_words(outline: Outline, t: float) -> str:
     """Return a time as a date if the model has dates, or else as `t = …`."""
     dates = dates_of(outline, np.array([t]))
     return f"t = {t:g}" if dates is None else str(dates[0])
@@ -51,7 +51,7 @@ def _heading(drawn: PosteriorDraws, what: str) -> Console:
     return show_heading(drawn.outline, note, drawn.problem.options.scenario)
 
 
-def _sampled_rows(count: int) -> Any:
+def sampled_rows(count: int) -> Any:
     """Return the indices of at most `_MOST_TIMES` evenly spaced rows, which end with the last."""
     stride = max(math.ceil(count / _MOST_TIMES), 1)
     return np.arange(count - 1, -1, -stride)[::-1]
@@ -61,9 +61,9 @@ def _show_curve(console: Console, outline: Outline, curve: Mapping[str, Any]) ->
     """Print, at a few times, each column `x` of `curve` that has an interval in `x_low` and `x_high`."""
     names = [x for x in curve if f"{x}_low" in curve]
     table = new_table("", *(x for name in names for x in (printable(name), "95% from", "to")))
-    for k in _sampled_rows(len(curve["t"])):
+    for k in sampled_rows(len(curve["t"])):
         cells = (rough(curve[name + end][k]) for name in names for end in ("", "_low", "_high"))
-        table.add_row(_when(outline, curve["t"][k]), *cells)
+        table.add_row(time_in_words(outline, curve["t"][k]), *cells)
     console.print("", table, sep="")
 
 
@@ -119,13 +119,13 @@ def show_forecast(outlook: ForecastResult) -> None:
 
     outline = outlook.outline
     levels = (0.05, 0.25, 0.5, 0.75, 0.95)
-    console = _heading(outlook.posterior, f"Forecast after {_when(outline, outlook.origin)},")
+    console = _heading(outlook.posterior, f"Forecast after {time_in_words(outline, outlook.origin)},")
     table = new_table("", "", "5%", "25%", "median", "75%", "95%", text_columns=(0, 1))
     for forecast in outlook.predicted:
         most = max(_MOST_ROWS // len(outlook.predicted), 1)
-        for i, k in enumerate(_sampled_rows(len(forecast.t))[-most:]):
+        for i, k in enumerate(sampled_rows(len(forecast.t))[-most:]):
             cells = (rough(at_level(forecast.quantiles, level)[k]) for level in levels)
-            table.add_row(_name("" if i else forecast.name), _when(outline, forecast.t[k]), *cells)
+            table.add_row(_name("" if i else forecast.name), time_in_words(outline, forecast.t[k]), *cells)
     console.print(table)
     if outlook.backtest:
         console.print("", *map(printable, backtest_lines(outlook)), sep="\n")

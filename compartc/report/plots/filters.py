@@ -1,0 +1,76 @@
+"""The plot of a filter: predictions against the data, the hidden states, and how well it went."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from compartc.inference.filtering.filtered import FilterResult
+from compartc.report.plots import style
+from compartc.simulate.times import dates_or_times
+from compartc.simulate.trajectory import Vector
+
+_MOST_SERIES, _MOST_STATES, _STATES_IN_A_ROW = 4, 9, 3
+_BLUE, _GREEN = style.COLOURS[0], style.COLOURS[3]
+
+
+def plot_filtered(filtered: FilterResult, figure: Figure) -> Axes:
+    """Plot the series, the hidden states and the filter's diagnostics. Return the first axes."""
+    outline = filtered.outline
+    is_dated = bool(outline.first_day)
+    series = filtered.series[:_MOST_SERIES]
+    names = filtered.names[:_MOST_STATES]
+    columns = min(len(names), _STATES_IN_A_ROW)
+    rows = -(-len(names) // columns)
+    top, middle, bottom = style.stacked(figure, [0.6 + 2.0 * len(series), 0.5 + 1.5 * rows, 2.0])
+
+    axes = style.panels(top, len(series), 1, 0, sharex=True)[:, 0]
+    first = 0
+    for ax, item in zip(axes, series, strict=True):
+        t = dates_or_times(outline, item.t)
+        _draw_band(ax, t, filtered.predicted[first : first + len(t)], _BLUE, "predicted from\nearlier rows")
+        ax.plot(t, item.values, "o", color="black", markersize=4 if len(t) < 60 else 1.5, label="data")
+        ax.set_ylabel(style.wrap(item.name))
+        style.style_axes(ax, is_dated)
+        first += len(t)
+    style.side_legend(axes[0])
+    title = f"{outline.title or outline.name}: log-likelihood {filtered.log_likelihood:.6g} ± {filtered.se:.2g}"
+    style.set_title(axes[0], title + _share_shown(len(series), len(filtered.series), "series"))
+
+    t, states = dates_or_times(outline, filtered.t), filtered.states
+    panels = style.panels(middle, rows, columns, 0).ravel()
+    for k, name in enumerate(names):
+        _draw_band(panels[k], t, states[:, k], _GREEN, "")
+        _style_small(panels[k], name, is_dated)
+    for ax in panels[len(names) :]:
+        ax.remove()
+    shown = _share_shown(len(names), len(filtered.names), "columns")
+    middle.suptitle(f"Hidden states, with 95% bands{shown}", x=0.02, horizontalalignment="left", fontsize=10)
+
+    left, right = style.panels(bottom, 1, 2, 0)[0]
+    is_observed = filtered.is_observed
+    left.plot(t[is_observed], filtered.shares_by_time[is_observed], ".-", color="0.3", linewidth=0.8, ms=3)
+    _style_small(left, "share of the log-likelihood", is_dated)
+    right.plot(t[is_observed], filtered.effective[is_observed], ".-", color="0.3", linewidth=0.8, ms=3)
+    right.set_ylim(0, 1.05 * filtered.particles)
+    _style_small(right, f"effective particles, of {filtered.particles:,}", is_dated)
+    return axes[0]
+
+
+def _draw_band(ax: Axes, t: Any, bands: Vector, colour: str, label: str) -> None:
+    """Draw a mean and its band, which are the three columns of `bands`."""
+    mean, low, high = bands.T
+    ax.fill_between(t, low, high, color=colour, alpha=0.22, linewidth=0, label="95%" if label else "")
+    ax.plot(t, mean, color=colour, linewidth=1.4 if len(t) < 200 else 0.7, label=label)
+
+
+def _style_small(ax: Axes, title: str, is_dated: bool) -> None:
+    style.style_axes(ax, is_dated, most_ticks=5)
+    style.compact_ticks(ax.yaxis)
+    ax.tick_params(labelsize=8)
+    ax.xaxis.get_offset_text().set_visible(False)
+    ax.set_title(style.wrap(title, 34, 1), loc="left", fontsize=9)
+
+
+def _share_shown(shown: int, count: int, noun: str) -> str:
+    return f" (the first {shown} of {count:,} {noun})" if shown < count else ""
