@@ -34,6 +34,10 @@ def sir(times, beta=0.3, gamma=0.1, n=1000, y0=(999, 1, 0)):
     return solve(rhs, y0, times)
 
 
+def school(times):
+    return sir(times, beta=1.9, gamma=0.5, n=763, y0=(762, 1, 0))
+
+
 def seir(times, beta=0.5):
     n, sigma, gamma, mu = 1e6, 1 / 5, 1 / 7, 1 / (70 * 365)
 
@@ -251,6 +255,7 @@ def regions(times, strictness=0.4):
 SCENARIOS = {
     "age_seir": {None: {}, "closed": {"school": 0.25}},
     "regions": {None: {}, "no_lockdown": {"strictness": 0}},
+    "school": {None: {}},
     "sir": {None: {}, "distancing": {"beta": 0.15}},
     "seir": {None: {}, "distancing": {"beta": 0.25}},
     "host_vector": {None: {}, "bed_nets": {"a": 0.12}},

@@ -89,7 +89,7 @@ _COMMANDS: dict[str, dict[str, tuple[Any, str]]] = {
         "fit": (fit, "jakarta_wave jakarta_2020.csv --estimate beta,k --until 30 -o wave.json"),
         "sample": (sample, "jakarta_wave jakarta_2020.csv --estimate beta,k --until 30 -o draws.csv"),
         "forecast": (forecast, "jakarta_wave jakarta_2020.csv --estimate beta,k --until 30 --ahead 7"),
-        "filter": (filter_data, "school school_1978.csv --method ssa --plot school.png"),
+        "filter": (filter_data, "school school_simulated.csv --particles 500 --plot school.png"),
         "estimate": (estimate, "ppkm_daily ppkm_simulated.csv --estimate alpha,beta"),
         "growth": (growth, "jakarta_2020.csv --column infected"),
         "ttest": (ttest, "jakarta_figure6.csv --column observed --against expected"),

@@ -113,6 +113,7 @@ minor_outbreak   no        no     no          yes           yes        frozen   
 verify           yes       yes    yes         yes           yes        yes         yes     yes
 sweep            yes       yes    yes         yes           yes        yes         yes     yes
 sensitivity      yes       yes    yes         yes           yes        yes         yes     yes
+filter           yes       no     no          no            yes        yes         yes     yes
 fit              yes       yes    yes         yes           yes        yes         yes     yes
 sample           yes       yes    yes         yes           yes        yes         yes     yes
 forecast         yes       yes    yes         yes           yes        yes         yes     yes
@@ -151,6 +152,7 @@ minor_outbreak   frozen  frozen  frozen    frozen        frozen  frozen
 verify           yes     yes     no        yes           yes     yes
 sweep            yes     yes     yes       yes           yes     yes
 sensitivity      yes     yes     yes       yes           yes     yes
+filter           yes     yes     yes       yes           yes     yes
 fit              yes     yes     yes       yes           yes     yes
 sample           yes     yes     yes       yes           yes     yes
 forecast         yes     yes     yes       yes           yes     yes
@@ -189,6 +191,7 @@ minor_outbreak   mean   mean         mean
 verify           mean   mean         mean
 sweep            no     no           no
 sensitivity      no     no           no
+filter           yes    yes          yes
 fit              no     no           no
 sample           no     no           no
 forecast         no     no           no
@@ -237,14 +240,14 @@ REFUSALS = (
         fix="the stochastic form of a discrete model is the method `binomial`",
     ),
     Refusal(
-        (*_STOCHASTIC, Operation.CONTROL),
+        (*_STOCHASTIC, Operation.FILTER, Operation.CONTROL),
         _STEERING_DELAYS,
         "E408",
         cause="it keeps no past states",
         fix=_USE_STAGES,
     ),
     Refusal(
-        (*_STOCHASTIC, Operation.CONTROL),
+        (*_STOCHASTIC, Operation.FILTER, Operation.CONTROL),
         (Feature.OUTPUT_DELAY,),
         "E408",
         cause="it keeps no past states",

@@ -60,6 +60,18 @@ def test_a_forecast_goes_on_as_the_reference_does(features, tmp_path):
     assert medians == pytest.approx(counts(case, np.arange(1, 36))[30:], abs=0.1)
 
 
+@covers(Operation.FILTER, every=8)
+def test_a_filter_in_a_large_population_has_the_likelihood_of_the_equations(features, tmp_path):
+    case = build(features, values={"N": 10**9}, more="observe counts ~ normal(cases, 3e6)")
+    expected = counts(case, DAYS[:20])
+    data = {"t": DAYS[:20], "counts": expected + 3e6}
+    dt = STEP if case.has(Feature.DISCRETE) else 1 / 64
+    options = {"method": "binomial", "dt": dt, "particles": 2, "backend": "numpy"}
+    result = case.model(tmp_path).filter(data, {"beta": BETA}, **options, **case.arguments)
+    assert result["cases"] == pytest.approx(expected, rel=0.03, abs=3e5)
+    assert result.log_likelihood == pytest.approx(20 * stats.norm.logpdf(3e6, scale=3e6), abs=1.0)
+
+
 @covers(Operation.ESTIMATE, every=4)
 def test_one_step_estimates_recover_the_rate(features, tmp_path):
     case = build(features)

@@ -81,6 +81,7 @@ REQUESTS = {
     Operation.SENSITIVITY: Request(
         lambda model, **more: model.sensitivity("R0", **more), "sensitivity SPEC --measure R0"
     ),
+    Operation.FILTER: Request(lambda model, **more: model.filter(DATA, **more), f"filter SPEC {DATA}"),
     Operation.FIT: Request(
         lambda model, **more: model.fit(DATA, "beta", **more), f"fit SPEC {DATA} --estimate beta"
     ),

@@ -168,14 +168,18 @@ class FilterResult:
             if particles.failure:
                 raise CompartcError(particles.failure)
             for position, item, its_arguments in zip(stage.positions, stage.observed, arguments, strict=True):
-                by_filter = [np.broadcast_to(x, filters * particles.size).reshape(filters, -1) for x in its_arguments]
+                by_filter = [
+                    np.broadcast_to(x, filters * particles.size).reshape(filters, -1) for x in its_arguments
+                ]
                 alive = [x[was_alive] for x in by_filter]
                 record.predicted[was_alive, position] = _predicted(item, alive, generator)
             if particles.is_dead.all():
                 break
             record.effective[:, k] = particles.effective_sizes
             ancestors = particles.draw_ancestors()
-            record.states[:, k] = self._filtered_states(particles, stage, stages[k - 1] if k else None, ancestors)
+            record.states[:, k] = self._filtered_states(
+                particles, stage, stages[k - 1] if k else None, ancestors
+            )
             faults += [fault for _, fault in particles.result.faults.values()]
             particles.resample(stage, ancestors)
         record.warnings.extend(once_each(faults) + particles.result.warnings() + particles.start_warnings)
@@ -187,7 +191,7 @@ class FilterResult:
     ) -> Vector:
         """Return the mean and the ends of the band of each column: (filters, columns, 3). NaN if dead."""
         members = particles.filters * particles.size
-        columns = [particles.rows[:, -1, : self.outline.size(self.outline.compartments)]]
+        columns: list[Vector] = [particles.rows[:, -1, : self.outline.size(self.outline.compartments)]]
         if self._shown:
             since = np.searchsorted(stage.times, previous.time if previous else self.outline.start)
             outputs = list(particles.outputs(stage, [since, len(stage.times) - 1]).values())
@@ -203,7 +207,9 @@ class FilterResult:
     def shares(self) -> Vector:
         """Return each observation's share of `log_likelihood`, series by series. They add up to it."""
         order = self.filter.order
-        so_far = special.logsumexp(self._record.shares[:, order].cumsum(axis=1), axis=0) - np.log(self.filters)
+        so_far = special.logsumexp(self._record.shares[:, order].cumsum(axis=1), axis=0) - np.log(
+            self.filters
+        )
         shares = np.empty(len(order))
         shares[order] = np.diff(so_far, prepend=0.0)
         return shares

@@ -48,7 +48,7 @@ class LikelihoodEstimates(NamedTuple):
     """
 
     shares: Vector
-    has_failed: Vector
+    has_failed: NDArray[np.bool_]
     failure: Diagnostic | None
 
     @property
@@ -228,8 +228,9 @@ class ParticleFilter:
         item = self.observation(order[np.isneginf(shares[:, order]).argmax(axis=1).max()])
         message = f"no particle can give {self.describe(item)}"
         hint = (
-            "check that row. If it is right, the model rules it out or all but does at these values: try others, "
-            f"or more than {particles:,} {option('particles')}, or allow for stray cases, as in `poisson(I + 0.01)`"
+            "check that row. If it is right, the model rules it out or all but does at these values: "
+            f"try others, or more than {particles:,} {option('particles')}, "
+            "or allow for stray cases, as in `poisson(I + 0.01)`"
         )
         return Diagnostic("E606", message, hint, item.place_of(item.t[0]))
 

@@ -30,7 +30,7 @@ _LEAST_POPULATION = 3.0
 class Particles:
     """The particles of `filters` independent filters, each with `size` of them, at the model's start.
 
-    They are the members of one batch, filter by filter. Call `advance`, `weigh` and `resample` for each stage.
+    They are the members of one batch, filter by filter. Each stage is `advance`, `weigh` and `resample`.
 
     Attributes:
         states: The members' states, with their parameters.
@@ -74,15 +74,22 @@ class Particles:
         runner, solver, members = self._job.runner, self.compiled.solver, self.filters * self.size
         distinct = max(members_in(runner.outline, values).values(), default=1)
         p, y0 = runner.start(self.compiled.module, values, distinct)
-        is_impossible = ~(np.isfinite(y0).all(axis=1) & np.isfinite(p).all(axis=1))
+        is_impossible: Any = ~(np.isfinite(y0).all(axis=1) & np.isfinite(p).all(axis=1))
         is_counting = self._job.options.method in COUNTING_METHODS
         if is_counting:
             is_impossible |= (y0 < -1e-9).any(axis=1)
         if is_impossible.any():
             self.failure = _bad_start(solver.model.labels, y0[is_impossible.argmax()])
             y0 = np.where(is_impossible[:, None], 0.0, y0)
-        needs_rounding = is_counting and y0.sum(axis=1).max() >= _LEAST_POPULATION and not are_counts(y0).all()
-        p, y0, is_impossible = (np.repeat(x, members // distinct, axis=0) for x in (p, y0, is_impossible))
+        needs_rounding = (
+            is_counting and y0.sum(axis=1).max() >= _LEAST_POPULATION and not are_counts(y0).all()
+        )
+        copies = members // distinct
+        p, y0, is_impossible = (
+            p.repeat(copies, axis=0),
+            y0.repeat(copies, axis=0),
+            is_impossible.repeat(copies),
+        )
         if needs_rounding:
             self.start_warnings.append(_rounding_warning(solver.model.labels, y0))
             y0 = round_at_random(np.maximum(y0, 0.0), self.generator)
@@ -94,7 +101,7 @@ class Particles:
         self.has_failed |= self._by_filter(is_impossible).any(axis=1)
         # Only R0 reads the start again.
         self._y0 = y0 if solver.model.reproduction_numbers else y0[:, :0]
-        self.rows = np.zeros((members, 0, solver.columns))
+        self.rows: Vector = np.zeros((members, 0, solver.columns))
         if runner.outline.scheduled:
             # Starting reads only the schedule's first row, so all members can share one copy of the rest.
             self._run(np.array([runner.outline.start]))
@@ -215,9 +222,7 @@ def round_at_random(y0: Vector, generator: np.random.Generator) -> Vector:
 
 def _rounding_warning(labels: Any, y0: Vector) -> Diagnostic:
     member, state = np.argwhere(~are_counts(y0))[0]
-    message = (
-        f"`{labels[state]}` starts at {y0[member, state]:.6g}, which each particle rounds up or down at random"
-    )
+    message = f"`{labels[state]}` starts at {y0[member, state]:.6g}, which each particle rounds up or down"
     return Diagnostic("W601", message, "that keeps the mean and the total; give whole numbers to avoid it")
 
 
@@ -233,7 +238,9 @@ def _bad_start(labels: Any, y0: Vector) -> Diagnostic:
 def _undefined_density(item: ObservedSeries, arguments: tuple[Vector, ...], member: int) -> Diagnostic:
     """Return the error for a particle whose arguments give an observation no density."""
     given = ", ".join(f"{x[member % len(x)]:g}" for x in arguments)
-    message = f"at t = {item.t[0]:g} a particle makes `{item.name}` {item.family}({given}), which has no density"
+    message = (
+        f"at t = {item.t[0]:g} a particle makes `{item.name}` {item.family}({given}), which has no density"
+    )
     hint = (
         "in a stochastic run a count can be 0, and so can what is made from it: "
         "each `sd` and `k` must stay positive, and each `p` between 0 and 1"

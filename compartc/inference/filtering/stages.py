@@ -1,7 +1,7 @@
 """The stages of a filter: one for each time at which something is observed.
 
-A count covers a period, so its distribution also needs rows of the run from before its own time. Each particle
-carries the rows that later stages will need, and no others. So memory does not grow with the series.
+A count covers a period, so its distribution also needs rows of the run from before its own time. Each
+particle carries only the rows that later stages will need, so memory does not grow with the series.
 """
 
 import dataclasses

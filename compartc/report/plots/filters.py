@@ -34,7 +34,9 @@ def plot_filtered(filtered: FilterResult, figure: Figure) -> Axes:
         style.style_axes(ax, is_dated)
         first += len(t)
     style.side_legend(axes[0])
-    title = f"{outline.title or outline.name}: log-likelihood {filtered.log_likelihood:.6g} ± {filtered.se:.2g}"
+    title = (
+        f"{outline.title or outline.name}: log-likelihood {filtered.log_likelihood:.6g} ± {filtered.se:.2g}"
+    )
     style.set_title(axes[0], title + _share_shown(len(series), len(filtered.series), "series"))
 
     t, states = dates_or_times(outline, filtered.t), filtered.states

@@ -30,7 +30,9 @@ def show_filtered(filtered: FilterResult) -> None:
     states, shares, effective = filtered.states, filtered.shares_by_time, filtered.effective
     for k in sampled_rows(len(filtered.t)):
         means = map(rough, states[k, : len(names), 0])
-        table.add_row(time_in_words(outline, filtered.t[k]), *means, f"{shares[k]:.2f}", f"{effective[k]:,.0f}")
+        table.add_row(
+            time_in_words(outline, filtered.t[k]), *means, f"{shares[k]:.2f}", f"{effective[k]:,.0f}"
+        )
     console.print(table)
     console.print(
         f"\nMeans given the data so far. -o FILE has every row and column, with 95% bands.\n"
