@@ -62,3 +62,9 @@ def test_counts_have_the_binomial_distribution(model, n, risk):
     leaves = -np.expm1(-risk)
     for name, chance in {"A": leaves, "B": 0.9 * leaves, "C": 0.1 * leaves}.items():
         assert chi_square_p_value(runs[name][:, 0], stats.binom(n, chance)) > 1e-4, name
+
+
+def test_a_rate_that_underflows_in_a_step_moves_nobody(model):
+    options = {"method": "binomial", "dt": 0.125, "times": [1], "backend": "numba"}
+    result = model.simulate({"n": 1, "risk": 1e-323}, seed=1, **options)
+    assert (result["X"][0], result["Z"][0]) == (1, 1)

@@ -16,7 +16,7 @@ from compartc.runtime.core.vectors import fill_values
 from compartc.runtime.jit.primitives import fused, handle_caster, inner, new_struct
 from compartc.runtime.jumps.between_jumps import accumulate, any_condition_changed, track_peaks
 from compartc.runtime.jumps.counting import LARGEST_COUNT
-from compartc.runtime.jumps.random import INVERSION_LIMIT, binomial, binomial_by_inversion, poisson
+from compartc.runtime.jumps.random import INVERSION_LIMIT, binomial, binomial_by_inversion, poisson, uniform
 from compartc.runtime.jumps.state import (
     JumpRun,
     adjacency_lists,
@@ -35,6 +35,10 @@ LONGEST_STEP = 0.25
 _FEW_FOR_RISK, _FEW_FOR_RISE = 0.1, 100.0
 # How many numbers for each flow are in `BinomialSteps.sums`.
 STEP_SUMS = 4
+# The kinds of flows. An exit takes one at a time from one compartment, in continuous time, and it is sole if
+# no other flow takes from there. An inflow has no source. The formulas for a reaction hold for any flow
+# with a source, but take longer.
+SOLE_EXIT, COMPETING_EXIT, INFLOW, REACTION = range(4)
 
 
 class BinomialSteps:
@@ -44,10 +48,11 @@ class BinomialSteps:
     stride: float
     scale: float
     is_discrete: int
-    # For each flow: its source if the flow is a sole exit (see `_sole_sources`), or -1. Whether any is not.
-    sole_sources: Ints
+    # For each flow: its kind; and its source, if it is a SOLE_EXIT or a COMPETING_EXIT.
+    kinds: Ints
+    sources: Ints
     has_multinomials: int
-    # For each flow, within a step: the position in `net` of its scarcest source, or -1 if it has none; and
+    # For each flow, within a step: the position in `net` of a reaction's scarcest source; and
     # the p of its binomial. For a sole exit also p / (1 - p), and the chance of a count of 0 if the
     # count is to be drawn by inversion from there, or else 0.
     scarcest: Ints
@@ -76,13 +81,14 @@ def new_binomial_steps(model: Model, network: JumpNetwork) -> Any:
     """Return the workspace of the steps for a model. Each advance sets their length."""
     size, flows = len(model.labels), network.flows.total
     sums = np.zeros((STEP_SUMS, flows))
-    sole_sources = _sole_sources(model, network)
+    kinds, sources = _classify_flows(model, network)
     return new_struct(
         BinomialSteps,
         is_discrete=model.grid is not None,
-        sole_sources=sole_sources,
-        has_multinomials=bool((sole_sources < 0).any()),
-        scarcest=np.full(flows, -1, dtype=np.int64),
+        kinds=kinds,
+        sources=sources,
+        has_multinomials=bool(np.isin(kinds, [COMPETING_EXIT, REACTION]).any()),
+        scarcest=np.zeros(flows, dtype=np.int64),
         shares=aligned_zeros(flows),
         odds=aligned_zeros(flows),
         chances_of_none=aligned_zeros(flows),
@@ -97,23 +103,20 @@ def new_binomial_steps(model: Model, network: JumpNetwork) -> Any:
     )
 
 
-def _sole_sources(model: Model, network: JumpNetwork) -> Ints:
-    """Return the source of each flow that is a sole exit, and -1 for the others.
-
-    A sole exit takes one at a time from one compartment, from which no other flow takes, in continuous time.
-    """
-    flow_count = network.flows.total
-    sources = np.full(flow_count, -1, dtype=np.int64)
-    if model.grid is not None:
-        return sources
-    net = adjacency_lists(network)
+def _classify_flows(model: Model, network: JumpNetwork) -> tuple[Ints, Ints]:
+    """Return the kind of each flow, and the source of each that is an exit."""
+    flow_count, net = network.flows.total, adjacency_lists(network)
     states, changes = net[net[0] : net[flow_count]].reshape(-1, 2).T
     flows = np.repeat(np.arange(flow_count), np.diff(net[: flow_count + 1]) // 2)
     is_taken = changes < 0
     flows, states, changes = flows[is_taken], states[is_taken], changes[is_taken]
-    is_sole = (changes == -1) & (np.bincount(flows)[flows] == 1) & (np.bincount(states)[states] == 1)
-    sources[flows[is_sole]] = states[is_sole]
-    return sources
+    kinds, sources = np.full(flow_count, INFLOW, dtype=np.int64), np.zeros(flow_count, dtype=np.int64)
+    kinds[flows], sources[flows] = REACTION, states
+    if model.grid is None:
+        is_exit = (changes == -1) & (np.bincount(flows)[flows] == 1)
+        is_sole = np.bincount(states)[states] == 1
+        kinds[flows[is_exit]] = np.where(is_sole[is_exit], SOLE_EXIT, COMPETING_EXIT)
+    return kinds, sources
 
 
 def step_to_stop(handle: Any) -> float:
@@ -174,7 +177,7 @@ def _scarcest_source(run: JumpRun, flow: int, counts: Any) -> int:
 
 
 @fused
-def _find_chances(run: JumpRun, steps: BinomialSteps, h: float) -> None:
+def _find_shares(run: JumpRun, steps: BinomialSteps, h: float) -> None:
     """Work out each flow's binomial for a step of length h, and add to the sums.
 
     Nothing here waits for a draw, so the processor works on several flows at once.
@@ -183,34 +186,80 @@ def _find_chances(run: JumpRun, steps: BinomialSteps, h: float) -> None:
         _begin_multinomials(run, steps, h)
     for flow in range(run.flow_count):
         rate = run.rates[flow]
-        if not rate:
+        if not h * rate:
             continue
         steps.rises[flow] += h * max(rate - steps.last_rates[flow], 0.0)
         steps.last_rates[flow] = rate
-        source = steps.sole_sources[flow]
-        if source >= 0:
-            _find_chance_of_sole_exit(run, steps, flow, source, h * rate)
+        kind, mean = steps.kinds[flow], h * rate
+        if kind == SOLE_EXIT:
+            _find_share_of_sole_exit(run, steps, flow, mean)
+        elif kind == COMPETING_EXIT:
+            _find_share_of_competing_exit(run, steps, flow, mean)
+        elif kind == REACTION:
+            _find_share_of_reaction(run, steps, flow, mean)
         else:
-            _find_share(run, steps, flow, h * rate)
+            steps.jumps[flow] += mean
 
 
 @fused
-def _find_chance_of_sole_exit(
-    run: JumpRun, steps: BinomialSteps, flow: int, source: int, mean: float
-) -> None:
-    """Work out the binomial of a flow that is the only way out of its source. `mean` is rate times step."""
+def _find_share_of_sole_exit(run: JumpRun, steps: BinomialSteps, flow: int, mean: float) -> None:
+    """Work out the binomial of the only way out of a compartment. `mean` is the rate times the step."""
+    source = steps.sources[flow]
     trials = steps.left[source] = run.y[source]
     # Each stays with the chance exp(-risk), and so all do with exp(-mean).
     steps.chances_of_none[flow] = np.exp(-mean) if mean < min(INVERSION_LIMIT, 0.5 * trials) else 0.0
-    if not trials:
-        note_shortage(run, source, flow, -1)
-        steps.shares[flow] = 1.0
-        return
     risk = mean / trials
     steps.shares[flow], steps.odds[flow] = _chance_and_odds(risk)
-    expected = trials * steps.shares[flow]
+    if trials:
+        _add_to_sums(steps, flow, trials * steps.shares[flow], risk)
+    else:
+        note_shortage(run, source, flow, -1)
+
+
+@fused
+def _find_share_of_competing_exit(run: JumpRun, steps: BinomialSteps, flow: int, mean: float) -> None:
+    """Work out the share that an exit takes of those whom earlier flows leave in its source."""
+    source = steps.sources[flow]
+    risk = steps.losses[source] / run.y[source]
+    chance = _chance_and_odds(risk)[0] * (mean / steps.losses[source])
+    steps.shares[flow] = _conditional_chance(chance, steps.chances[source])
+    if run.y[source]:
+        _add_to_sums(steps, flow, chance * run.y[source], risk)
+        steps.chances[source] -= chance
+    else:
+        note_shortage(run, source, flow, -1)
+
+
+@inner
+def _find_share_of_reaction(run: JumpRun, steps: BinomialSteps, flow: int, mean: float) -> None:
+    """Work out the share that a reaction takes of those whom earlier flows leave in its scarcest source."""
+    net, y = run.net, run.y
+    k = steps.scarcest[flow] = _scarcest_source(run, flow, y)
+    source, taken = net[k], -net[k + 1]
+    risk = steps.losses[source] / y[source]
+    if y[source] < taken or (steps.is_discrete and risk > 1.0 + 1e-9):
+        note_shortage(run, int(source), flow, -1)
+    chance_to_leave = min(risk, 1.0) if steps.is_discrete else _chance_and_odds(risk)[0]
+    chance = chance_to_leave * (mean * taken / steps.losses[source])
+    steps.shares[flow] = _conditional_chance(chance, steps.chances[source])
+    if y[source]:
+        _add_to_sums(steps, flow, chance * y[source] / taken, risk)
+    for j in range(net[flow], net[flow + 1], 2):
+        if net[j + 1] < 0 and y[net[j]]:
+            steps.chances[net[j]] += chance * (y[source] * net[j + 1]) / (taken * y[net[j]])
+
+
+@fused
+def _add_to_sums(steps: BinomialSteps, flow: int, expected: float, risk: float) -> None:
+    """Count a flow's expected jumps in a step, in which its source is left with this risk."""
     steps.jumps[flow] += expected
     steps.risks[flow] += expected * risk
+
+
+@fused
+def _conditional_chance(chance: float, chance_left: float) -> float:
+    """Return the chance of a way out, given that earlier ones were not taken. Near 1 it is 1."""
+    return chance / chance_left if chance < (1.0 - 1e-12) * chance_left else 1.0
 
 
 @fused
@@ -238,57 +287,32 @@ def _begin_multinomials(run: JumpRun, steps: BinomialSteps, h: float) -> None:
             steps.losses[net[k]] -= h * run.rates[flow] * min(net[k + 1], 0)
 
 
-@inner
-def _find_share(run: JumpRun, steps: BinomialSteps, flow: int, mean: float) -> None:
-    """Work out the share that a flow takes of those whom earlier flows leave. `mean` is rate times step."""
-    net, y = run.net, run.y
-    k = _scarcest_source(run, flow, y)
-    if k < 0:
-        steps.jumps[flow] += mean
-        return
-    source, taken = net[k], -net[k + 1]
-    risk = steps.losses[source] / y[source]
-    if y[source] < taken or (steps.is_discrete and risk > 1.0 + 1e-9):
-        note_shortage(run, int(source), flow, -1)
-    chance_to_leave = min(risk, 1.0) if steps.is_discrete else _chance_and_odds(risk)[0]
-    chance = chance_to_leave * (mean * taken / steps.losses[source])
-    if y[source]:
-        expected = chance * y[source] / taken
-        steps.jumps[flow] += expected
-        steps.risks[flow] += expected * risk
-    chance_left = steps.chances[source]
-    steps.shares[flow] = chance / chance_left if chance < (1.0 - 1e-12) * chance_left else 1.0
-    steps.scarcest[flow] = k
-    for j in range(net[flow], net[flow + 1], 2):
-        if net[j + 1] < 0 and y[net[j]]:
-            steps.chances[net[j]] += chance * (y[source] * net[j + 1]) / (taken * y[net[j]])
-
-
 @fused
 def _draw_step(run: JumpRun, steps: BinomialSteps, h: float) -> None:
     """Draw a multinomial for each compartment, as binomials in turn. Arrivals cannot leave in this step."""
-    _find_chances(run, steps, h)
+    _find_shares(run, steps, h)
     for flow in range(run.flow_count):
-        if not run.rates[flow]:
+        if not h * run.rates[flow]:
             continue
-        source, share = steps.sole_sources[flow], steps.shares[flow]
-        if source >= 0:
-            trials = steps.left[source]
-            if steps.chances_of_none[flow]:
-                count = binomial_by_inversion(run, trials, steps.odds[flow], steps.chances_of_none[flow])
-            else:
-                count = binomial(run, trials, share)
-        elif steps.scarcest[flow] >= 0:
-            count = _draw_share(run, steps, flow)
-        else:
+        kind, source = steps.kinds[flow], steps.sources[flow]
+        if steps.chances_of_none[flow]:
+            count = binomial_by_inversion(
+                run, uniform(run), steps.left[source], steps.odds[flow], steps.chances_of_none[flow]
+            )
+        elif kind == REACTION:
+            count = _draw_reaction(run, steps, flow)
+        elif kind == INFLOW:
             count = poisson(run, min(h * run.rates[flow], LARGEST_COUNT))
+        else:
+            count = binomial(run, steps.left[source], steps.shares[flow])
+            steps.left[source] -= count
         make_jumps(run.net, run.y, flow, count)
     check_overflow(run)
 
 
 @inner
-def _draw_share(run: JumpRun, steps: BinomialSteps, flow: int) -> float:
-    """Return a flow's count, drawn from those who are left in its sources, and take it from them."""
+def _draw_reaction(run: JumpRun, steps: BinomialSteps, flow: int) -> float:
+    """Return a reaction's count, drawn from those who are left in its sources, and take it from them."""
     net, left, k = run.net, steps.left, steps.scarcest[flow]
     count = binomial(run, np.floor(left[net[k]] / -net[k + 1]), steps.shares[flow])
     k = _scarcest_source(run, flow, left)

@@ -102,18 +102,24 @@ def binomial(run: JumpRun, trials: float, share: float) -> float:
     """Return a binomial draw: by inversion, or by Hörmann's transformed rejection with squeeze (1993)."""
     p = min(share, 1.0 - share)
     if trials * p < INVERSION_LIMIT:
-        count = binomial_by_inversion(run, trials, p / (1.0 - p), np.exp(trials * np.log1p(-p)))
+        level = uniform(run)
+        if level <= 1.0 - trials * p:  # by Bernoulli's inequality, the chance of 0 is at least that
+            count = np.float64(0.0)
+        else:
+            count = binomial_by_inversion(run, level, trials, p / (1.0 - p), np.exp(trials * np.log1p(-p)))
     else:
         count = _binomial_by_rejection(run, trials, p)
     return count if p == share else trials - count
 
 
 @fused
-def binomial_by_inversion(run: JumpRun, trials: float, odds: float, chance_of_none: float) -> float:
-    """Return a binomial draw with a low mean, by a search from 0. The odds are p / (1 - p)."""
+def binomial_by_inversion(
+    run: JumpRun, level: float, trials: float, odds: float, chance_of_none: float
+) -> float:
+    """Return the binomial quantile at a uniform `level`, by a search from 0. The odds are p / (1 - p)."""
     most = min(int(trials), len(_RECIPROCALS) - 1)
     factor = odds * (trials + 1.0)
-    count, chance, level = 0, chance_of_none, uniform(run)
+    count, chance = 0, chance_of_none
     while level > chance:
         if count < most:
             level -= chance
