@@ -42,6 +42,8 @@ def _rewriting_notes(analysis: ModelAnalysis) -> Iterator[str]:
     """Yield sentences on how the analysed model differs from the spec, and on what was inferred."""
     infection, numerics = analysis.infection, analysis.numerics
     as_written = numerics.runner.program.graph
+    if analysis.as_written.outline.noises:
+        yield "Each noise is at its mean, so equilibria, stability and proofs hold for the model without it."
     _, differences = in_prevalence(as_written)
     for difference in differences:
         formula = show(difference.formula)

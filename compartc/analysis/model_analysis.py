@@ -16,6 +16,7 @@ from compartc.analysis.exact.symbols import with_symbols
 from compartc.analysis.formulas import Derivation
 from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.global_stability import GlobalProofs
+from compartc.analysis.noise_threshold import NoiseThreshold, NoThresholdError, noise_threshold
 from compartc.analysis.numeric.bifurcation_diagram import BifurcationDiagram
 from compartc.analysis.numeric.continuation import BranchPoint
 from compartc.analysis.numeric.equilibria import confirm_equilibrium, imbalance, search_equilibria
@@ -105,6 +106,7 @@ class ModelAnalysis:
     - It is withheld if it contradicts another result. `checks` then holds a warning.
 
     Attributes:
+        as_written: The model with its noise. All else is of the model with each noise at its mean.
         numerics: The rates, Jacobian and disease-free state as numbers. It defines the order of a state.
         formulas: The formulas in the spec's own parameters.
         sensitivity: The elasticities of R0, and the critical values of the parameters.
@@ -136,6 +138,8 @@ class ModelAnalysis:
         capabilities.require(Operation.R0, features)
         if time is not None and time > runner.outline.start:
             capabilities.require(Operation.R0_AT, features)
+        self.as_written = runner
+        runner = runner.at_mean
         self.frozen, is_large = _freeze(runner, {**values, **dict(neglected.delayed.values)}, time)
         self.graph = self.frozen.graph
         self.infection = self.frozen.infection
@@ -229,6 +233,20 @@ class ModelAnalysis:
             names = [numerics.infected_names[k] for k in sorted(members)]
             strains.append(Strain(names, numerics.strain_r0(members), bifurcation))
         return strains
+
+    @cached_property
+    def noise_threshold(self) -> NoiseThreshold | str | None:
+        """Return the threshold that white noise shifts, or why there is none; None without any noise."""
+        if not self.as_written.outline.noises:
+            return None
+        if not self.has(AnalysisPart.FORMULAS):
+            return "it is not worked out for a model this large"
+        try:
+            return noise_threshold(self.as_written.program.graph, self.formulas)
+        except NoThresholdError as reason:
+            return str(reason)
+        except CompartcError as failure:
+            return failure.diagnostics[0].message
 
     # Formulas as an author would print them
 
@@ -449,8 +467,18 @@ class ModelAnalysis:
         Where the formulas rule them all out, no module is generated to look for them.
         """
         if not self.numerics.has_numbers and self.formulas.shows_assumptions_hold:
-            return self.numerics.neglected.warnings
-        return self.numerics.r0_warnings
+            return self.numerics.neglected.warnings + self.noise_warnings
+        return self.numerics.r0_warnings + self.noise_warnings
+
+    @property
+    def noise_warnings(self) -> list[Diagnostic]:
+        """Return the warning that noise is at its mean, and another if white noise ends the infection."""
+        warnings = self.as_written.at_mean_warnings()
+        threshold = self.noise_threshold
+        if isinstance(threshold, NoiseThreshold) and threshold.value < 1 < self.r0:
+            message = f"R0 is above 1, but white noise brings the threshold down to {threshold.value:.6g}"
+            warnings.append(Diagnostic("W319", message, "so a few cases almost surely decline"))
+        return warnings
 
     @property
     def periodic_warnings(self) -> list[Diagnostic]:

@@ -184,6 +184,15 @@ class Analysis:
         return records.for_python(records.periodic(self._analysis))
 
     @property
+    def noise(self) -> Record | None:
+        """Return what the analysis knows of the noise, or None for a model without any.
+
+        It has the `families` by name, and the `threshold` that white noise shifts or else the `reason` why
+        there is none. The threshold has `value`, `formula`, `growth_rate` and `variance`.
+        """
+        return records.for_python(records.noise(self._analysis))
+
+    @property
     def outbreak(self) -> Record:
         """Return `final_size`, `herd_immunity` and `minor_outbreak`: each None where it has no meaning."""
         return records.for_python(records.outbreak(self._analysis))

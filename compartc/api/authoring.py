@@ -28,7 +28,7 @@ def check_spec(spec: str) -> SpecCheck:
 
     try:
         model = load(spec)
-        graph = model._runner.program.graph
+        graph = model._runner.at_mean.program.graph
         of_runs = [x for x in faults_at_defaults(graph, lasting_only=False) if x not in model.warnings]
         arguments = [argument for observation in graph.observations for argument in observation.arguments]
         return SpecCheck(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -112,6 +113,12 @@ class CallValues:
     @property
     def draws(self) -> Draws | None:
         return self.stack.draws
+
+    def at_mean(self) -> CallValues:
+        """Return the same values, for the model with each noise at its mean."""
+        given = copy.copy(self)
+        given.stack = self.stack.at_mean()
+        return given
 
     def experiment(self, measures: Sequence[str], options: RunOptions, at: Any) -> Experiment:
         """Return the measures with these values and options, as sweeps and optimisers take them."""

@@ -340,7 +340,9 @@ class Model(InferenceMethods):
         from compartc.optimize.constraints import objective_of
         from compartc.optimize.optimum import Optimiser
 
-        given = self._values(params, defaults, scenario, tables=_tables(schedule, draws, run_options))
+        given = self._values(
+            params, defaults, scenario, tables=_tables(schedule, draws, run_options)
+        ).at_mean()
         experiment = given.experiment(
             [objective_of(minimize, maximize)], RunOptions(given.scenario, **run_options), at
         )
@@ -378,7 +380,7 @@ class Model(InferenceMethods):
         Raises:
             CompartcError: If nothing feasible is found.
         """
-        given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
+        given = self._values(params, defaults, scenario, tables=TableArguments(schedule)).at_mean()
         arguments = ControlArguments(vary, minimize, maximize, subject_to, cost, every)
         solution = arguments.solve(given, RunOptions(given.scenario, until, **run_options))
         control = Control(solution, given.inputs)
@@ -485,7 +487,7 @@ class Model(InferenceMethods):
         given = self._values(params, defaults, scenario)
         check_choice("back end", backend, (*BACKENDS, "jax"))
         if only is not None or backend == "jax":
-            return compile_equations(given, path, backend, only, method)
+            return compile_equations(given.at_mean(), path, backend, only, method)
         if method is not None:
             check_choice("stochastic method", method, STOCHASTIC)
             solver_settings(self._outline, RunOptions(method=method, seed=0))

@@ -207,7 +207,7 @@ class InferenceMethods(ModelBase):
         from compartc.inference.direct.one_step import OneStepEstimator
         from compartc.simulate.fixed_values import FixedValues
 
-        given = self._values(params, defaults, scenario)
+        given = self._values(params, defaults, scenario).at_mean()
         runner, values = given.resolve()
         source = FitArguments(data, columns=columns, reading=reading, since=since, until=until).source()
         estimates = OneStepEstimator(runner, values, source, estimate).estimate(window, weighted)

@@ -33,7 +33,7 @@ def make_report(
 
     output_path(path, FORMATS, given.inputs + files_among(find_data(fit.data)))
     time = None if at is None else to_number(at, option("at"), model._outline)
-    solution = None if control is None else _solve_control(given, fit, control)
+    solution = None if control is None else _solve_control(given.at_mean(), fit, control)
     posterior = None
     period = None
     if fit.data is None:

@@ -47,7 +47,9 @@ def compile_equations(
     graph = with_values(runner.program.graph, values)
     numbers = (part for name, x in values.items() for part in (name, np.asarray(x, dtype=float).tobytes()))
     runner = runner.derived(f"with the defaults {digest(*numbers)}", lambda: graph)
-    source, warnings = generate_equations(graph, backend, closed_forms(runner))
+    source, warnings = generate_equations(
+        graph, backend, closed_forms(runner), given.stack.runner.at_mean_warnings()
+    )
     write_text(source, path)
     warn(given.warnings() + warnings)
     return source

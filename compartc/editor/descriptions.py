@@ -18,6 +18,7 @@ from compartc.model.evaluate import Point
 from compartc.model.flows.as_equations import written_equations
 from compartc.model.functions import FUNCTIONS
 from compartc.model.graph import Graph
+from compartc.model.noise import NOISE_DESCRIPTIONS, NOISE_FAMILIES, carriers
 from compartc.spelling import canonical
 
 _MOST_LINES = 12
@@ -38,6 +39,8 @@ def hover(names: SymbolTable, mention: Mention) -> str:
         return f"{declared.declares} `{declared.token.text}`\n\n```comp\n{as_typed}\n```"
     start = Point(graph, graph.clock.start, {})
     initial = {x: start.of_name(x, item.initial) for x, item in graph.compartments.items()}
+    if noise := graph.noises.get(name):
+        return f"noise `{name}`\n\n{NOISE_DESCRIPTIONS[noise.family]}\n\n```comp\n{as_typed}\n```"
     value = _show_value(Point(graph, graph.clock.start, initial).values[name])
     lines = [f"{declared.declares} `{name}`"]
     if parameter := graph.parameters.get(name):
@@ -48,6 +51,8 @@ def hover(names: SymbolTable, mention: Mention) -> str:
             lines.append(parameter.description)
     elif value:
         lines[0] += f" = {value} at the start"
+        if name in carriers(graph, NOISE_FAMILIES):
+            lines[0] += ", with the noise at its mean"
     equations = list(_equations(graph, name))
     if len(equations) > _MOST_LINES:
         equations = [*equations[:_MOST_LINES], "…"]
@@ -103,6 +108,8 @@ def completions(names: SymbolTable, offset: int) -> dict[str, str]:
             compartments = {x: kind for x, kind in declared("value").items() if kind == "compartment"}
             return dict.fromkeys(STATEMENT_WORDS, "keyword") | compartments
     last = before[-1].kind if before else ""
+    if last == "~" and statement[0].kind == "noise":
+        return dict.fromkeys(NOISE_FAMILIES, "function")
     if last == "under":
         return declared("scenario")
     if last == "(" and len(before) > 1 and before[-2].is_word(*TALLIES):

@@ -17,6 +17,7 @@ _DECLARED_BY = {
     "let": "let",
     "output": "output",
     "input": "input",
+    "noise": "noise",
     "index": "index",
 }
 
@@ -99,9 +100,14 @@ def _mentions(statement: list[Token]) -> Iterator[Mention]:
             opened.append(token.kind == "[" and before == "NAME")
         elif change < 0 and opened:
             opened.pop()
+        is_of_time = (
+            head == "DIFFERENTIAL" and after == "(" and statement[k + 2 :] and statement[k + 2].is_word("t")
+        )
+        is_keyword = bool(opened) and after == "="  # of a named argument
         if (
             token.kind != "NAME"
-            or after == "("
+            or (after == "(" and not is_of_time)
+            or is_keyword
             or head in ("model", "time")
             or (head == "observe" and k == 1)
         ):

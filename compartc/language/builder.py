@@ -45,6 +45,22 @@ def _options(given: list[tuple[Any, ...]]) -> dict[str, list[Any]]:
     return options
 
 
+def equation_of(compartment: ex.Name, rate: ex.Expr, span: Span) -> st.Equation:
+    """Return an equation whose marked terms are unwrapped in its rate, and listed in its `marks`."""
+    marks: list[ex.Marked] = []
+
+    def unmarked(term: ex.Expr) -> ex.Expr:
+        if isinstance(term, ex.Minus):
+            return ex.map_operands(term, unmarked)
+        if isinstance(term, ex.Marked):
+            marks.append(term)
+            return dataclasses.replace(term.operands[0], span=term.span)
+        return term
+
+    plain = ex.map_operands(rate, unmarked) if isinstance(rate, ex.Sum) else unmarked(rate)
+    return st.Equation(compartment, plain, tuple(marks), span)
+
+
 @lark.v_args(meta=True)
 class Builder(lark.Transformer[lark.Token, Any]):
     """Builds the node for each rule of `grammar.lark`, from the leaves up.
@@ -153,19 +169,12 @@ class Builder(lark.Transformer[lark.Token, Any]):
         return st.Term(*items)
 
     def equation(self, meta: Meta, items: list[Any]) -> st.Equation:
-        """Return an equation whose marked terms are unwrapped in its rate, and listed in its `marks`."""
-        marks: list[ex.Marked] = []
+        return equation_of(items[1], items[3], _span(meta))
 
-        def unmarked(term: ex.Expr) -> ex.Expr:
-            if isinstance(term, ex.Minus):
-                return ex.map_operands(term, unmarked)
-            if isinstance(term, ex.Marked):
-                marks.append(term)
-                return dataclasses.replace(term.operands[0], span=term.span)
-            return term
-
-        rate = ex.map_operands(items[3], unmarked) if isinstance(items[3], ex.Sum) else unmarked(items[3])
-        return st.Equation(items[1], rate, tuple(marks), _span(meta))
+    def differential(self, meta: Meta, items: list[Any]) -> st.Differential:
+        if items[2] and items[2].name != "t":
+            raise InvalidStatementError(items[2].span, "only `t` can stand here", "write `dI(t) =` or `dI =`")
+        return st.Differential(items[1], items[3], _span(meta))
 
     def at(self, meta: Meta, items: list[Any]) -> st.Event:
         return st.Event(True, items[0], items[1], items[2], _span(meta))

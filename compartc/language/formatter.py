@@ -75,7 +75,7 @@ def _gaps(statement: list[Token]) -> list[str]:
             or ("=" in (before, kind) and depths[k - 1] > 0)  # a named argument
             or k == heading_end
             or (before == "NAME" and kind in ("(", "["))
-            or (before == "DERIVATIVE" and not statement[k].quoted)
+            or (before in ("DERIVATIVE", "DIFFERENTIAL") and not statement[k].quoted)
             or any(_is_fraction(statement[j - 1 : j + 2]) for j in (k - 1, k))
         )
         if is_tight:

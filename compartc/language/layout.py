@@ -4,6 +4,7 @@ Most keywords are not reserved. The lexer gives them as names, and their place i
 """
 
 import itertools
+import re
 from collections.abc import Iterator
 
 from compartc.diagnostics import Span
@@ -36,6 +37,12 @@ BRACKETS = {"(": 1, "[": 1, ")": -1, "]": -1}
 
 _FOLLOWS_A_NAME = frozenset({"->", ",", "+", "=", "[", "*", "/"})
 _BEGINS_AN_OPERAND = frozenset({"NAME", "NUMBER", "DATE", "STRING"})
+_BROWNIAN = re.compile(r"d[WB](?:[0-9₀-₉]+|_\w+)?")
+
+
+def is_brownian(name: str) -> bool:
+    """Return whether a name is written as the differential of a Brownian motion: `dW`, `dB2` or `dW_S`."""
+    return bool(_BROWNIAN.fullmatch(name))
 
 
 def statements(tokens: list[Token]) -> Iterator[list[Token]]:
@@ -97,15 +104,40 @@ def _derivative_end(line: list[Token]) -> int:
     return slash + 1 if is_equation and line[slash + 1].is_word("dt") else 0
 
 
+def _is_differential(statement: list[Token]) -> bool:
+    """Return whether a statement begins `dX =`, `dX[a] =` or `dX(t) =`, and goes on to a `dt` or a `dW`."""
+    first, kinds = statement[0], [token.kind for token in statement]
+    if first.kind != "NAME" or first.quoted or not first.text.startswith("d") or "=" not in kinds:
+        return False
+    if first.text == "d":
+        has_name = kinds[1] == "NAME" and kinds[2] in ("=", "[", "(")
+    else:
+        has_name = kinds[1] in ("=", "[", "(")
+    equals = kinds.index("=")
+    words = [token.text for token in statement[equals:] if token.kind == "NAME"]
+    is_plain = {"/", "->"}.isdisjoint(kinds[:equals])
+    return has_name and is_plain and any(word == "dt" or is_brownian(word) for word in words)
+
+
+def _split_at_d(first: Token, kind: str) -> list[Token]:
+    """Return the `d` that begins an equation as a token of this kind, and then the name joined to it."""
+    mark = Token(kind, "d", Span(first.span.start, first.span.start + 1))
+    name = Token("NAME", first.text[1:], Span(first.span.start + 1, first.span.end))
+    return [mark] if first.text == "d" else [mark, name]
+
+
 def _with_keywords(statement: list[Token]) -> list[Token]:
-    """Return a statement with its keywords marked, and `dX/dt` as DERIVATIVE, the name and DT."""
+    """Return a statement with its keywords marked.
+
+    `dX/dt` becomes DERIVATIVE, the name and DT. The `dX` of `dX = … * dt` becomes DIFFERENTIAL and the name.
+    """
     first = statement[0]
     if end := _derivative_end(statement):
-        mark = Token("DERIVATIVE", "d", Span(first.span.start, first.span.start + 1))
-        name = Token("NAME", first.text[1:], Span(first.span.start + 1, first.span.end))
-        named = ([] if first.text == "d" else [name]) + statement[1 : end - 1]
-        statement = [mark, *named, statement[end]._replace(kind="DT"), *statement[end + 1 :]]
-        first = mark
+        head = _split_at_d(first, "DERIVATIVE") + statement[1 : end - 1]
+        statement = [*head, statement[end]._replace(kind="DT"), *statement[end + 1 :]]
+    elif _is_differential(statement):
+        statement = _split_at_d(first, "DIFFERENTIAL") + statement[1:]
+    first = statement[0]
     inner_keywords: tuple[str, ...] = ("as",)
     if _begins_with_keyword(statement):
         inner_keywords = STATEMENT_WORDS[first.text]

@@ -33,6 +33,7 @@ FORMS = {
     "prior": "prior beta ~ lognormal(0.3, 0.5)",
     "noise": "noise u ~ ou(0.1, 7)",
     "DERIVATIVE": "dS/dt = -beta * S * I",
+    "DIFFERENTIAL": "dS = -beta * S * I * dt - sigma * S * I * dW",
     "_VALUE": "0.35 * 2^-3",
 }
 _FLOW_FORM = "S -> I : beta * S * I as infection"
@@ -129,7 +130,7 @@ def _borrowed_form(s: _ParseFailure) -> Mistake | None:
     if found.kind == "%":
         hint = "write a share as a fraction, such as 0.05; the remainder is `mod(a, b)`"
         return Mistake("E101", found.span, "`%` is allowed only in the tolerance of a claim", hint)
-    if s.word == "DERIVATIVE" and found.kind in ("as", "new", "transfer"):
+    if s.word in ("DERIVATIVE", "DIFFERENTIAL") and found.kind in ("as", "new", "transfer"):
         hint = "put brackets around it, as in `dI/dt = (new beta * S * I as infection) - gamma * I`"
         return Mistake("E102", found.span, f"`{found.text}` does not say which term it is for", hint)
     if first.kind == "if" and s.has(":"):

@@ -138,6 +138,14 @@ class Equation(NamedTuple):
     span: Span
 
 
+class Differential(NamedTuple):
+    """The statement `dX = change`, in which each term of `change` has the factor `dt` or a `dW`."""
+
+    compartment: Name
+    change: Expr
+    span: Span
+
+
 class Move(NamedTuple):
     """An event's action `[source] -> [target] : amount`."""
 
@@ -211,6 +219,7 @@ Statement = (
     | Scenario
     | Flow
     | Equation
+    | Differential
     | Event
     | Claim
     | Observe

@@ -15,6 +15,7 @@ from compartc.model import graph as g
 from compartc.model.checking.axes import build_labels
 from compartc.model.checking.claims import check_claim
 from compartc.model.checking.clock import build_clock
+from compartc.model.checking.differentials import without_differentials
 from compartc.model.checking.dynamics import (
     check_assignments,
     check_equations,
@@ -60,7 +61,7 @@ _KINDS = {
 def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnostic, ...]]:
     """Return the graph of a spec and its warnings, or raise CompartcError with its errors."""
     findings = Findings(source)
-    builder = _Builder(parse_spec(findings), findings, files)
+    builder = _Builder(without_differentials(parse_spec(findings), findings), findings, files)
     graph = builder.graph()
     equations = check_equations(builder.scope, builder.all(st.Equation), graph.flows)
     if graph.axes:  # values need sound shapes

@@ -16,6 +16,13 @@ from compartc.model.evaluate import evaluate
 
 # The names of each family's arguments, in order.
 NOISE_FAMILIES = {"ou": ("sd", "time"), "walk": ("sd",), "white": ("sd",), "gamma": ("sd",)}
+# What the editor and reports say of each.
+NOISE_DESCRIPTIONS = {
+    "ou": "An Ornstein–Uhlenbeck process with mean 0, which starts from its stationary law.",
+    "walk": "A Brownian motion that starts from 0.",
+    "white": "White noise in Itô's sense: the rate of change of a Brownian motion.",
+    "gamma": "Gamma white noise with mean 1, which multiplies a rate.",
+}
 
 # A drift, and the coefficient of each white noise.
 Split = tuple[ex.Expr, dict[ex.Name, ex.Expr]]

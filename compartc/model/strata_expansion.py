@@ -66,6 +66,7 @@ def _written_out(writer: "_StrataExpander") -> tuple[g.Graph, list[int]]:
         "lets": writer.items(
             {x: let for x, let in graph.lets.items() if not graph.summaries(let.value)}, "value"
         ),
+        "noises": writer.noises(),
         "flows": tuple(flow for _, flow in flows),
         "events": tuple(
             writer.event(event, at) for event in graph.events for at in writer.each(event.variables)
@@ -131,6 +132,17 @@ class _StrataExpander:
             for name, item in items.items()
             for x, at in self.named(name)
         }
+
+    def noises(self) -> dict[str, g.Noise]:
+        """Return a scalar noise for each stratum of each noise."""
+        scalars = {}
+        for name, noise in self.graph.noises.items():
+            for stratum, at in self.named(name):
+                arguments = tuple(self.formula(argument, at) for argument in noise.arguments)
+                scalars[stratum] = noise.model_copy(
+                    update={"name": stratum, "axes": (), "arguments": arguments}
+                )
+        return scalars
 
     def returned(self, name: str, sources: list[str]) -> Iterator[tuple[str, list[str]]]:
         """Yield each stratum of `name`, with the strata of `sources` that match it on shared axes."""

@@ -63,6 +63,7 @@ def findings(analysis: ModelAnalysis) -> dict[str, Any]:
         if analysis.has(AnalysisPart.FORMULAS)
         else None,
         "r0": _r0(analysis),
+        "noise": noise(analysis),
         "dfe": _equilibrium(EquilibriumAnalysis(analysis, formulas)),
         "bounds": bounds(analysis),
         "endemic": [_equilibrium(EquilibriumAnalysis(analysis, formulas, x)) for x in analysis.endemic],
@@ -104,6 +105,19 @@ def _r0(analysis: ModelAnalysis) -> Record:
         record.F = _matrix(matrices["F"])
         record.V = _matrix(matrices["V"])
         record.next_generation = _matrix(matrices["K"])
+    return record
+
+
+def noise(analysis: ModelAnalysis) -> Record | None:
+    """Return the record of the noise that is taken at its mean, and of its threshold; None without noise."""
+    found = analysis.noise_threshold
+    if found is None:
+        return None
+    record = Record(families=dict(analysis.as_written.outline.noises), threshold=None, reason=None)
+    if isinstance(found, str):
+        record.reason = found
+    else:
+        record.threshold = Record(**found._asdict())
     return record
 
 

@@ -49,6 +49,27 @@ def with_time_frozen(analysis: ModelAnalysis) -> str:
     return f", with time frozen at t = {analysis.frozen.time:g}" if changes else ""
 
 
+def noise_threshold(analysis: ModelAnalysis) -> Passage:
+    """Return the threshold that white noise shifts, or why it is not known. It is empty without noise."""
+    threshold = analysis.noise_threshold
+    if threshold is None:
+        return []
+    if isinstance(threshold, str):
+        return [(f"It is not known: {threshold}.",)]
+    symbol = ex.Name(unused("R_noise", analysis.as_written.program.graph.names))
+    return [
+        Display(symbol, "=", threshold.formula, threshold.value),
+        (
+            "A few cases almost surely grow if it is above 1, and decline if it is below. ",
+            "Their growth rate is ",
+            threshold.growth_rate,
+            ", of which the white noise gives ",
+            -threshold.variance / 2 + 0.0,
+            ".",
+        ),
+    ]
+
+
 def population_symbols(derived: Derivation, formulas: list[ex.Expr]) -> Passage:
     """Return a sentence that defines each symbol for a starting population in these formulas."""
     used = {name for formula in formulas for name in ex.names_in(formula)}

@@ -48,5 +48,9 @@ class _InlinedRunner(Runner):
     def derived(self, label: str, make_graph: Callable[[], "Graph"]) -> Runner:
         return self._inlined.derived(label, make_graph)
 
+    @property
+    def at_mean(self) -> Runner:
+        return self._inlined.at_mean if self.outline.noises else self
+
     def start(self, module: Any, values: Values, members: int | None = None) -> tuple[Vector, Vector]:
         return self._original.start(module, {**self._hidden, **values}, members)

@@ -113,8 +113,33 @@ class Runner:
         return self.at_rest.program.compiled("numpy", analysed=True)
 
     @property
+    def at_mean(self) -> "Runner":
+        """Return the runner of the model with each noise at its mean. `at_mean_warnings` says so to users."""
+        if not self.outline.noises:
+            return self
+        from compartc.model.noise import at_mean
+
+        label = "with the noise at its mean"
+        return self.variant(label, lambda: self.program.restated(label, at_mean(self.program.graph)))
+
+    def at_mean_warnings(self) -> list[Diagnostic]:
+        """Return the warning that a result takes the noise at its mean, or none if there is no noise."""
+        noises = self.outline.noises
+        if not noises:
+            return []
+        means = ", ".join(f"`{name}` = {1 if family == 'gamma' else 0}" for name, family in noises.items())
+        message = f"the noise is taken at its mean ({means}), so this holds for the model without noise"
+        hint = (
+            "it is not the mean of the stochastic runs, since exp(u) has a mean above exp(0) and noise can "
+            "move a threshold; no proof carries over to them"
+        )
+        return [Diagnostic("W318", message, hint)]
+
+    @property
     def at_rest(self) -> "Runner":
-        """Return the runner of the model without delays that has the same equilibria and R0."""
+        """Return the runner of the model without noise or delays that has the equilibria and R0."""
+        if self.outline.noises:
+            return self.at_mean.at_rest
         if not self.outline.has_delays:
             return self
         from compartc.model.mean_stays import without_delays

@@ -64,10 +64,10 @@ class Verifier:
         `over_time` is the stack before its schedules were frozen. Claims about a run follow those schedules.
         """
         require(Operation.VERIFY, stack.runner.outline.features)
-        self.stack = stack
-        self._over_time = over_time if over_time and over_time.schedules else None
+        self.stack = stack.at_mean()
+        self._over_time = over_time.at_mean() if over_time and over_time.schedules else None
         self.scenario = scenario
-        self.graph = stack.runner.program.graph
+        self.graph = stack.runner.at_mean.program.graph
         summaries = self.graph.claimed_summaries()
         self._of_run = list(filter(is_of_run, summaries))
         self._evaluators: dict[tuple[str | None, float | None, bool], SummaryEvaluator] = {}
@@ -109,7 +109,9 @@ class Verifier:
         kind = "erratum" if claim.is_erratum else "claim"
         statement = source.excerpt(claim.span).removeprefix(kind).strip()
         line = source.place(claim.span).line
-        warnings = evaluator.warnings(*claim.formulas()) if evaluator else ()
+        warnings = self.stack.runner.at_mean_warnings()
+        if evaluator:
+            warnings += evaluator.warnings(*claim.formulas())
         return Verdict(kind, statement, claim.note, line, stated, computed, outcome, reason, tuple(warnings))
 
     def _judge(

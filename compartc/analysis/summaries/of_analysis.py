@@ -246,6 +246,7 @@ class AnalysisSummaries:
             message = f"`{shown}` is a value for t = {time:g}, after an event has set `{name}`"
             yield Diagnostic("W305", message, "it is not the value to start with")
         yield from analysis.checks.warnings
+        yield from analysis.as_written.at_mean_warnings()
         if summary.kind.startswith("periodic"):
             yield from (x for x in numerics.assumption_warnings if not is_seasonal_warning(x))
             yield from analysis.periodic_with(self._period(summary)).warnings

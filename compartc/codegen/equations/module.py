@@ -1,6 +1,7 @@
 """Renders a checked model as the source of the short module."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jinja2
@@ -25,8 +26,13 @@ class ShortModule(NamedTuple):
     warnings: list[Diagnostic]
 
 
-def generate_equations(graph: Graph, backend: str, forms: ClosedForms) -> ShortModule:
-    """Return the short module of a graph for the back end "numpy" or "jax"."""
+def generate_equations(
+    graph: Graph, backend: str, forms: ClosedForms, cautions: Sequence[Diagnostic] = ()
+) -> ShortModule:
+    """Return the short module of a graph for the back end "numpy" or "jax".
+
+    `cautions` are stated in its docstring, with its own notes.
+    """
     is_jax = backend == "jax"
     system = EquationSystem(graph)
     writer = BodyWriter(system, is_jax)
@@ -73,7 +79,7 @@ def generate_equations(graph: Graph, backend: str, forms: ClosedForms) -> ShortM
             has_ambiguous_names=not {"I", "O", "l"}.isdisjoint([*graph.names, *system.named_flows]),
             body={name: "\n".join(lines) for name, lines in bodies.items()},
             head={name: "\n".join(lines) for name, lines in head.items()},
-            notes=notes,
+            notes=[*cautions, *notes],
             unknown=unknown,
             has_incidence=bool(graph.counted_flows(*(let.value for let in graph.outputs))),
             functions=forms.functions,

@@ -67,6 +67,9 @@ def against_model(
     `against` is a summary such as R0; or else a curve such as I, at the column's times or periods.
     """
     require(Operation.TTEST, runner.outline.features)
+    if runner.outline.noises:
+        test, warnings = against_model(data, column, against, runner.at_mean, base)
+        return test, runner.at_mean_warnings() + warnings
     table, graph = data.table([column]), runner.program.graph
     try:
         job = SummariesJob(runner, [against], RunOptions(backend="numpy"))

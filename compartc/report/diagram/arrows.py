@@ -10,6 +10,7 @@ from compartc.model.capabilities import Operation, require
 from compartc.model.features import features_of
 from compartc.model.graph import Graph
 from compartc.model.infection.population import find_infection
+from compartc.model.noise import at_mean
 from compartc.runtime.r0.graphs import reachable
 
 
@@ -42,7 +43,12 @@ def flow_diagram(graph: Graph) -> FlowDiagram:
     infected = list(graph.infected)
     new_flows: list[int] = []
     with contextlib.suppress(CompartcError):
-        infected, _, new_flows, *_ = find_infection(graph)
+        mean = at_mean(graph)
+        infected, _, new_at_mean, *_ = find_infection(mean)
+        new_flows = new_at_mean
+        if graph.noises:  # flows of pure noise are gone, so the positions differ
+            new = {(mean.flows[k].label, mean.flows[k].span) for k in new_at_mean}
+            new_flows = [k for k, flow in enumerate(graph.flows) if (flow.label, flow.span) in new]
     groups: dict[tuple[tuple[str, ...], tuple[str, ...]], list[int]] = {}
     for k, flow in enumerate(graph.flows):
         sources, targets = (tuple(flow.ends(sign)) for sign in (-1, 1))

@@ -100,8 +100,12 @@ def write_report(
         page.say("It is not derived: ", page.message(f"{fault.message}; {fault.hint}".rstrip("; ")), ".")
     if analysis:
         notes += _describe_analysis(page, analysis, is_full=True)
-    runs = ScenarioRuns(page, over_time, scenario, analysis)
+    runs = ScenarioRuns(page, over_time.at_mean(), scenario, analysis)
     page.heading("Trajectories")
+    if runner.outline.noises:
+        page.say(
+            "From here on, each noise is at its mean. These runs are not the mean of the stochastic ones."
+        )
     runs.trajectories()
     page.heading("Phase portraits")
     runs.portraits()
@@ -109,7 +113,7 @@ def write_report(
     if draws:
         from compartc.report.paper.intervals import compare_scenarios
 
-        further += compare_scenarios(page, sources.stack, runs, sources.measures)
+        further += compare_scenarios(page, sources.stack.at_mean(), runs, sources.measures)
     if sources.control:
         from compartc.report.paper.control import describe_control
 
@@ -119,9 +123,10 @@ def write_report(
         verdicts = Verifier(frozen, scenario, over_time).verdicts()
         describe_claims(page, graph, verdicts)
         caveats = once_each([*caveats, *(warning for verdict in verdicts for warning in verdict.warnings)])
+        caveats = [x for x in caveats if x.code != "W318"]  # it is among the cautions
         notes += [page.message(f"For a claim, {x.message}.") for x in caveats[len(runs.warnings) :]]
     shown = [*runs.scenarios, *(claim.scenario for claim in graph.claims if claim.scenario)]
-    cautions = once_each(further + sources.stack.warnings(shown))
+    cautions = once_each(further + sources.stack.at_mean().warnings(shown))
     notes += [page.message(f"Note that {x.message}.") for x in cautions]
     notes += [*runs.notes, *(page.message(f"In the spec, {x.message}.") for x in runner.outline.warnings)]
     if notes:

@@ -25,7 +25,7 @@ _MOST_MEASURES = 4
 
 def compare_scenarios(page: Page, stack: Stack, runs: ScenarioRuns, measures: list[str]) -> list[Diagnostic]:
     """Add the section that compares the scenarios over the stack's draws, and return its warnings."""
-    experiment = Experiment(stack, measures or _usual_measures(stack.runner, runs), RunOptions())
+    experiment = Experiment(stack, measures or _usual_measures(stack.runner.at_mean, runs), RunOptions())
     draws = experiment.draws
     page.heading("Uncertainty")
     page.say(f"The model is run for each of {draws:,} draws. A scenario acts on top of each.")

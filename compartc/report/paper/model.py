@@ -10,8 +10,9 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.dependencies import REPORTED
 from compartc.model.evaluate import Point
-from compartc.model.flows.as_equations import written_equations
-from compartc.model.graph import Event, Graph, Let
+from compartc.model.flows.as_equations import brownian_name, in_differentials, written_equations
+from compartc.model.graph import Event, Graph, Let, Noise
+from compartc.model.noise import NOISE_DESCRIPTIONS, NOISE_FAMILIES
 from compartc.report.diagram.arrows import flow_diagram
 from compartc.report.diagram.drawing import draw_flow_diagram
 from compartc.report.paper.page import Page, SafeString
@@ -55,6 +56,11 @@ def describe_model(page: Page, graph: Graph) -> None:
     for name, series in graph.inputs.items():
         way = "interpolated linearly between" if series.linear else "held constant from each of"
         page.say(page.name(name), f" is read from data, and is {way} {len(series.times):,} times.")
+    if graph.noises:
+        page.say(
+            "These are random, and independent of each other:" if len(graph.noises) > 1 else "This is random:"
+        )
+        page.items(_noise(page, noise) for noise in graph.noises.values())
     if graph.events:
         page.say("These events apply during a run:")
         page.items(_event(page, event) for event in graph.events)
@@ -99,6 +105,13 @@ def _state_equations(page: Page, graph: Graph) -> None:
         )
         return
     mark = markup.letter("Δ" if graph.clock.discrete else "d")
+    if not graph.clock.discrete and any(noise.family == "white" for noise in graph.noises.values()):
+        page.say("The stochastic differential equations, in Itô's sense, are")
+        page.equations(
+            (mark + typeset.name(x), in_differentials(graph, rate), None)
+            for x, rate in written_equations(graph).items()
+        )
+        return
     page.say(
         f"Time moves in steps of {graph.clock.step:g}, by the difference equations"
         if graph.clock.discrete
@@ -108,6 +121,24 @@ def _state_equations(page: Page, graph: Graph) -> None:
         (markup.fraction(mark + typeset.name(x), mark + markup.letter("t")), rate, None)
         for x, rate in written_equations(graph).items()
     )
+
+
+def _noise(page: Page, noise: Noise) -> SafeString:
+    """Return a noise with its law, as a few sentences."""
+    symbol = page.math(ex.reference(noise.name, ex.own_indices(noise.axes)))
+    words = {"sd": "its sd is ", "time": "its correlation time is "}
+    arguments = [
+        page.text(words[word], page.math(argument))
+        for word, argument in zip(NOISE_FAMILIES[noise.family], noise.arguments, strict=True)
+    ]
+    parts = [symbol, ": ", NOISE_DESCRIPTIONS[noise.family], " Here ", page.series(arguments), "."]
+    if noise.family == "white":
+        differential = ex.Name(brownian_name(noise.name))
+        rate = ex.multiply([x for x in (*noise.arguments, differential) if x != ex.ONE], [ex.Name("dt")])
+        parts += [" In a rate it stands for ", page.math(rate), "."]
+    if noise.axes:
+        parts.append(" Each stratum has its own.")
+    return page.text(*parts)
 
 
 def _event(page: Page, event: Event) -> SafeString:

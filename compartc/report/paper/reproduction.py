@@ -96,6 +96,9 @@ def describe_r0(writer: AnalysisWriter) -> None:
     if len(analysis.strains) > 1:
         page.heading("Each infection by itself", 2)
         writer.add_passage(passages.strains(analysis))
+    if passage := passages.noise_threshold(analysis):
+        page.heading("The threshold with noise", 2)
+        writer.add_passage(passage)
     _seasons(writer)
 
 

@@ -73,7 +73,7 @@ class ScenarioRuns:
         scenario: str | None,
         analysis: ModelAnalysis | None,
     ) -> None:
-        runner = stack.runner
+        runner = stack.runner.at_mean
         self._page = page
         self._graph = runner.program.graph
         self._outline = runner.outline

@@ -68,6 +68,7 @@ class AnalysisView(Prose):
         dfe = EquilibriumAnalysis(analysis, self.formulas)
         self.show_disease_free(dfe)
         self.show_reproduction()
+        self.section("The threshold with noise", passages.noise_threshold(analysis))
         self.show_seasons()
         if len(analysis.strains) > 1:
             self.section("Each infection by itself", passages.strains(analysis))
@@ -109,7 +110,8 @@ class AnalysisView(Prose):
             else self.analysis.numerics.graph_as_typed
         )
         steps = f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""
-        self.heading(("Flows" if graph.axes else "Equations") + steps)
+        at_mean = ", with the noise at its mean" if self.analysis.as_written.outline.noises else ""
+        self.heading(("Flows" if graph.axes else "Equations") + steps + at_mean)
         if graph.axes:
             lines = [(f"{flow.label} : ", flow.rate) for flow in graph.flows]
         else:

@@ -24,7 +24,7 @@ def headlines(analysis: ModelAnalysis) -> Passage:
     codes = ", ".join(dict.fromkeys(warning.code for warning in analysis.r0_warnings))
     r0: Sentence = equality(ex.R0, analysis.r0) if analysis.has_r0 else (ex.R0, " is withheld")
     caution = f"; see the caution below ({codes})" if codes else ""
-    passage: Passage = [(*r0, frozen, caution, "."), *periodic_r0(analysis)]
+    passage: Passage = [*_noise(analysis), (*r0, frozen, caution, "."), *periodic_r0(analysis)]
     if not analysis.has(AnalysisPart.ENDEMIC):
         return passage
     if len(analysis.strains) > 1:
@@ -53,6 +53,16 @@ def headlines(analysis: ModelAnalysis) -> Passage:
             )
         )
     return passage + negative_branch(analysis.bifurcation) + special_points(analysis)[:4]
+
+
+def _noise(analysis: ModelAnalysis) -> Passage:
+    """Return the threshold with white noise if it is known, and say that all else is without the noise."""
+    threshold = analysis.noise_threshold
+    if threshold is None:
+        return []
+    if isinstance(threshold, str):
+        return [("With the noise at its mean:",)]
+    return [("The threshold with white noise is ", threshold.value, ". With the noise at its mean:")]
 
 
 def _stability(is_stable: bool, is_proved: bool) -> str:

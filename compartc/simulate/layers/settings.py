@@ -127,7 +127,9 @@ class SettableNames:
             except KeyError as cause:
                 raise error("E504", f"cannot set `{text}`", cause.args[0], place) from None
         hint = did_you_mean(name, self.names.values())
-        if name in self.outline.formulas:
+        if name in self.outline.noises:
+            hint = f"`{name}` is a noise, which is drawn at random: make its `sd` a parameter, and set that"
+        elif name in self.outline.formulas:
             hint = (
                 f"`{name}` is worked out by the spec: set the parameters that it uses, or make it a `param`"
             )

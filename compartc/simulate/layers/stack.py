@@ -38,6 +38,7 @@ class Stack(NamedTuple):
         notes: The warnings from reading the layers.
         old_results: The files among the layers that are results without provenance.
         asked_scenario: The scenario that the call names, if any.
+        is_at_mean: Whether it resolves to the model with each noise at its mean.
     """
 
     runner: Runner
@@ -46,6 +47,7 @@ class Stack(NamedTuple):
     notes: Sequence[Diagnostic] = ()
     old_results: Sequence[ParameterSet] = ()
     asked_scenario: str | None = None
+    is_at_mean: bool = False
 
     @property
     def inherited_scenario(self) -> str | None:
@@ -95,6 +97,9 @@ class Stack(NamedTuple):
 
         A schedule, and a scenario that holds a formula, need another module and so another runner.
         """
+        if self.is_at_mean:
+            runner, resolved = self._replace(is_at_mean=False).resolve(scenario)
+            return runner.at_mean, resolved
         runner, layers = self.runner, self.layers
         if not layers or (len(layers) == 1 and layers[0].origin is SET_BY_NAME):
             # Most calls have only values by name. This shortcut keeps them quick in a loop.
@@ -147,11 +152,17 @@ class Stack(NamedTuple):
 
     def warnings(self, scenarios: Iterable[str | None], varied: Iterable[str] = ()) -> list[Diagnostic]:
         """Return the warnings about the layers, for runs that vary these names under these scenarios."""
+        of_noise = self.runner.at_mean_warnings() if self.is_at_mean else []
         if not self.layers or self.layers[0].origin is SET_BY_NAME:
-            return []
+            return of_noise
         from compartc.simulate.layers.conflicts import conflict_warnings
 
-        return [*self.notes, *conflict_warnings(self, list(dict.fromkeys(scenarios)), list(varied))]
+        conflicts = conflict_warnings(self, list(dict.fromkeys(scenarios)), list(varied))
+        return [*of_noise, *self.notes, *conflicts]
+
+    def at_mean(self) -> Stack:
+        """Return the stack of the model with each noise at its mean. Its `warnings` say so."""
+        return self._replace(is_at_mean=bool(self.runner.outline.noises))
 
     def with_layer(self, layer: Layer) -> Stack:
         """Return the stack with one more layer on top."""
