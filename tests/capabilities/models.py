@@ -1,7 +1,8 @@
 """One small epidemic model, which can be given any of the features in the table of capabilities.
 
 It is an SIR model with births and deaths, at R0 = 2.27. Each feature changes its course by several percent
-at least, so an operation that ignores one disagrees with `reference.py`.
+at least, so an operation that ignores one disagrees with `reference.py`. That has no noise: it is the model
+with each noise at its mean.
 """
 
 from dataclasses import dataclass, field
@@ -21,6 +22,15 @@ PARAMETERS = {
     Feature.TIMED_CHANGE: ["masks"],
     Feature.PULSE: ["coverage"],
     Feature.WHEN: ["strictness"],
+    Feature.NOISE: ["drift_sd"],
+    Feature.WHITE_NOISE: ["shock_sd"],
+    Feature.GAMMA_NOISE: ["burst_sd"],
+}
+
+NOISES = {
+    Feature.NOISE: "noise drift ~ ou(drift_sd, 5)",
+    Feature.WHITE_NOISE: "noise shock[a in age] ~ white(shock_sd)",
+    Feature.GAMMA_NOISE: "noise burst ~ gamma(burst_sd)",
 }
 
 FACTORS_OF_CONTACT = {
@@ -28,6 +38,7 @@ FACTORS_OF_CONTACT = {
     Feature.INPUT: " * mobility",
     Feature.SCHEDULE: " * policy",
     Feature.WHEN: " * lockdown",
+    Feature.NOISE: " * exp(drift)",
     Feature.CUMULATIVE: " / (1 + alarm * cumulative(infection) / N)",
 }
 
@@ -131,6 +142,13 @@ class Case:
             yield "param policy = 1"
         if self.has(Feature.WHEN):
             yield "param lockdown = 1"
+        yield from (statement for feature, statement in NOISES.items() if self.has(feature))
+
+    @property
+    def _recovery(self):
+        """The rate of recovery. White and gamma noise act here, where no delay reads them."""
+        rate = "gamma * burst" if self.has(Feature.GAMMA_NOISE) else "gamma"
+        return f"({rate} + shock[a])" if self.has(Feature.WHITE_NOISE) else rate
 
     def _lets(self):
         factors = [factor for feature, factor in FACTORS_OF_CONTACT.items() if self.has(feature)]
@@ -155,7 +173,7 @@ class Case:
             yield "E[a] -> I[a] : onsets[a]"
         else:
             yield "S[a] -> I[a] : infections[a] as infection"
-        yield "I[a] -> R[a] @ gamma"
+        yield f"I[a] -> R[a] @ {self._recovery}"
         if self.has(Feature.THRESHOLD):
             yield "I[a] -> R[a] : treated[a]"
         if self.births:
@@ -167,10 +185,10 @@ class Case:
         terms = {"S": "-infections[a]"}
         if self.has(Feature.FIXED_STAY):
             terms["E"] = "(infections[a] as infection) - onsets[a]"
-            terms["I"] = "onsets[a] - gamma * I[a]"
+            terms["I"] = f"onsets[a] - {self._recovery} * I[a]"
         else:
-            terms["I"] = "(infections[a] as infection) - gamma * I[a]"
-        terms["R"] = "gamma * I[a]"
+            terms["I"] = f"(infections[a] as infection) - {self._recovery} * I[a]"
+        terms["R"] = f"{self._recovery} * I[a]"
         if self.has(Feature.THRESHOLD):
             terms["I"] += " - treated[a]"
             terms["R"] += " + treated[a]"

@@ -34,6 +34,9 @@ VALUES = {
     "masks": 0.8,
     "coverage": 0.1,
     "strictness": 0.25,
+    "drift_sd": 0.2,
+    "shock_sd": 0.05,
+    "burst_sd": 0.3,
 }
 NEUTRAL = {
     "lag": 0,
@@ -47,6 +50,9 @@ NEUTRAL = {
     "masks": 1,
     "coverage": 0,
     "strictness": 0,
+    "drift_sd": 0,
+    "shock_sd": 0,
+    "burst_sd": 0,
 }
 MOBILITY = {0: 1.1, 8: 1.3, 24: 0.8}  # Interpolated linearly.
 POLICY = {0: 0.95, 7: 1.2, 17: 0.85}  # Each value lasts until the next.

@@ -134,6 +134,9 @@ NAMED = {
     Feature.TIMED_CHANGE: "the event `at 12`",
     Feature.PULSE: "the pulse `at 5`",
     Feature.WHEN: "the event `when ",
+    Feature.NOISE: "the noise `drift`",
+    Feature.WHITE_NOISE: "the white noise `shock`",
+    Feature.GAMMA_NOISE: "the gamma noise `burst`",
 }
 
 

@@ -33,9 +33,9 @@ def without_differentials(spec: Spec, findings: Findings) -> Spec:
             continue
         reader = _EquationReader(item, declared)
         try:
-            statements.append(reader.equation())
             for noise in reader.motions():
                 motions.setdefault(noise.target.name, noise)
+            statements.append(reader.equation())
         except _FaultyEquationError as fault:
             findings.add("E216", *fault.args)
     return Spec([*statements, *motions.values()], spec.doubtful_names)
