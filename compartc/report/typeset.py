@@ -4,10 +4,11 @@ import collections
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
 
 from compartc.language import expressions as ex
+from compartc.model.flows.as_equations import brownian_name
 from compartc.model.functions import FUNCTIONS
 from compartc.model.graph import Graph
 from compartc.report.markup import GREEK, Html
@@ -44,14 +45,27 @@ def short_symbols(graph: Graph) -> dict[str, str]:
     }
 
 
+def differentials_of(graph: Graph) -> set[str]:
+    """Return the names that are set as differentials: `dt`, and a `dW` for each white noise."""
+    motions = {brownian_name(name) for name, noise in graph.noises.items() if noise.family == "white"}
+    return {"dt", *motions} if motions else set()
+
+
 class Typesetter:
     """Sets names, numbers and formulas in one markup. Calling it returns a formula's markup.
 
     Those of `names` that would look alike are printed as they are written. `symbols` gives other names to
-    print in place of some.
+    print in place of some. Each of the `differentials`, such as `dW1`, is a d before a symbol.
     """
 
-    def __init__(self, markup: Html, names: Iterable[str] = (), symbols: Mapping[str, str] = {}) -> None:
+    def __init__(
+        self,
+        markup: Html,
+        names: Iterable[str] = (),
+        symbols: Mapping[str, str] = {},
+        differentials: Collection[str] = (),
+    ) -> None:
+        self._differentials = differentials
         self.symbols = symbols
         self.markup = markup
         self._literal: set[str] = set()
@@ -72,6 +86,8 @@ class Typesetter:
         """
         markup = self.markup
         whole, labels = split_element(name)
+        if whole in self._differentials:
+            return markup.row(markup.letter("d"), self.name(name[1:], indices, above))
         whole = self.symbols.get(whole, whole)
         stem = canonical(whole).rstrip("'")
         primes = len(canonical(whole)) - len(stem)

@@ -79,6 +79,7 @@ def r0_of_members(
         warnings.append((warning, members))
         if warning.code == "W313":  # more leave after a fixed stay than are there
             computed.values[members] = np.nan
+    warnings += [(warning, np.ones(len(p), bool)) for warning in runner.at_mean_warnings()]
     return computed.values, warnings
 
 

@@ -88,6 +88,8 @@ def test_a_warning_stands_beside_an_equilibrium_just_where_the_table_says_frozen
     sweep = case.model(tmp_path).sweep("endemic(I)", {"u": [0]}, **case.arguments)
     is_frozen = any(TABLE[Operation.EQUILIBRIA, feature] is Cell.FROZEN for feature in features)
     assert any(warning.code == "W305" for warning in sweep.warnings) == is_frozen
+    is_at_mean = any(TABLE[Operation.EQUILIBRIA, feature] is Cell.MEAN for feature in features)
+    assert [warning.code for warning in sweep.warnings].count("W318") == is_at_mean
 
 
 def test_a_list_of_equilibria_that_lacks_one_on_a_threshold_is_not_called_complete(tmp_path):
@@ -155,6 +157,9 @@ IN_PREDATION = {
     Feature.TIMED_CHANGE: ("", "at 12: b = 0.5"),
     Feature.PULSE: ("", "at 5: S -> : S / 2"),
     Feature.WHEN: ("", "when I > 1.2: b = 0.5"),
+    Feature.NOISE: (" * exp(drift)", "noise drift ~ ou(0.2, 5)"),
+    Feature.WHITE_NOISE: ("", "noise shock ~ white(0.1)\ncompartments X\n-> X : shock * I"),
+    Feature.GAMMA_NOISE: (" * burst", "noise burst ~ gamma(0.3)"),
 }
 
 

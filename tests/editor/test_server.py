@@ -118,6 +118,17 @@ def test_rename_keeps_to_one_meaning(editor):
             editor.about("rename", "dR", newName=taken)
 
 
+def test_noise_is_described_and_renamed(editor):
+    editor.type(
+        "compartments I = 1\nparam sd = 0.1\nnoise u ~ ou(sd=sd, time=7)\n"
+        "dI(t) = -exp(u) * I(t) * dt + I * dW\n"
+    )
+    assert "Ornstein–Uhlenbeck" in editor.about("hover", r"exp\(u")["contents"]["value"]
+    assert "ou(sd=size, time=7)" in editor.edited(editor.about("rename", "param sd", newName="size"))
+    renamed = editor.edited(editor.about("rename", "compartments I", newName="Y"))
+    assert "dY(t) = -exp(u) * Y(t) * dt + Y * dW" in renamed
+
+
 def test_a_refusal_leaves_the_log_empty(capfd):
     (editor := Client()).type(SPEC)
     with pytest.raises(RuntimeError):

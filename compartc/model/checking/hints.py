@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from compartc.diagnostics import Span
 from compartc.language import expressions as ex
+from compartc.language.layout import is_brownian
 from compartc.language.lexer import tokens
 from compartc.language.mistakes import ENCLOSE
 from compartc.model.dependencies import SUMMARIES
@@ -55,6 +56,8 @@ def for_name(name: str, kinds: Mapping[str, str], flows: Collection[str], beside
         return f"`{name}` is a function: write `{name}(…)`"
     if name in _OTHER_NAMES:
         return _OTHER_NAMES[name]
+    if is_brownian(name):
+        return f"for a Brownian motion, write the equation as `dI = … * dt + … * {name}`; or declare it"
     if len(factors := _factors(name, kinds)) > 1:
         product = " * ".join(factors)
         if beside.is_bound and beside.is_raised:

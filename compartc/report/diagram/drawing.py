@@ -27,7 +27,7 @@ from compartc.report.diagram.arrows import Arrow, as_dot, flow_diagram
 from compartc.report.diagram.layout import Point, place
 from compartc.report.markup import PlotTex
 from compartc.report.plots import style
-from compartc.report.typeset import Typesetter
+from compartc.report.typeset import Typesetter, differentials_of
 from compartc.tables.writer import check_format
 
 MOST_DRAWN = 150
@@ -75,7 +75,8 @@ def draw_flow_diagram(graph: Graph, where: Figure | Axes, typeset: Typesetter | 
             hint,
         )
     ax = where if isinstance(where, Axes) else where.add_axes((0, 0, 1, 1))
-    left, bottom, right, top = _Drawing(graph, ax, typeset or Typesetter(PlotTex(), graph.names)).draw()
+    typeset = typeset or Typesetter(PlotTex(), graph.names, differentials=differentials_of(graph))
+    left, bottom, right, top = _Drawing(graph, ax, typeset).draw()
     ax.set(xlim=(left - 8, right + 8), ylim=(bottom - 8, top + 8), aspect="equal")
     ax.set_axis_off()
     if isinstance(where, Figure):

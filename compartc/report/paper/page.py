@@ -13,7 +13,7 @@ from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.report.markup import Html, PlotTex, Tex
 from compartc.report.paper.line_breaking import LineBreaker, width_of
-from compartc.report.typeset import Typesetter, short_symbols
+from compartc.report.typeset import Typesetter, differentials_of, short_symbols
 
 # In names and numbers: what fits a line, and what is worth printing at all.
 _LINE = 15
@@ -59,9 +59,10 @@ class Page:
         self.markup = markup
         self.blocks: list[PageBlock] = []
         self.symbols = short_symbols(graph)
-        self.typeset = Typesetter(markup, graph.names, self.symbols)
-        self.for_plots = Typesetter(PlotTex(), graph.names, self.symbols)
-        self._for_widths = Typesetter(Html(), graph.names, self.symbols)
+        differentials = differentials_of(graph)
+        self.typeset = Typesetter(markup, graph.names, self.symbols, differentials)
+        self.for_plots = Typesetter(PlotTex(), graph.names, self.symbols, differentials)
+        self._for_widths = Typesetter(Html(), graph.names, self.symbols, differentials)
 
     def breaker(self, widest: float = _IN_PROSE) -> LineBreaker:
         """Return a `LineBreaker` that opens any formula wider than `widest` ems."""
