@@ -18,6 +18,7 @@ NAMES = (
     "delays",
     "fit",
     "posterior",
+    "filtering",
     "backtests",
     "control",
     "tables",
