@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 import compartc
+from benchmarks.fit import DATA
 from benchmarks.measure import cores, installed, print_table, processor_seconds
 from compartc.inference.filtering.particle_filter import log_mean_exp
 
-# The pupils in bed on each day from 22 January 1978 (BMJ 1:587), and the likelihood by the forward algorithm.
 _DAYS = np.arange(1.0, 15.0)
-_IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4], dtype=float)
+# The log-likelihood by the forward algorithm.
 _EXACT = -61.448292
 _PARTICLES, _STEPS_A_DAY = 10_000, 8
 # For the log-likelihoods. `Model.filter` runs as many.
@@ -61,7 +61,7 @@ def _pypomp(is_exact: bool, is_double: bool) -> Filter:
 
     with jax.enable_x64(is_double):
         model = pypomp.Pomp(
-            ys=pd.DataFrame({"in_bed": _IN_BED}, index=_DAYS),
+            ys=pd.read_csv(DATA)[["in_bed"]].astype(float).set_index(_DAYS),
             theta=pypomp.PompParameters({"beta": 1.9, "gamma": 0.5, "k": 10.0}),
             statenames=["S", "I", "R"],
             t0=0.0,
@@ -80,9 +80,11 @@ def _pypomp(is_exact: bool, is_double: bool) -> Filter:
 
 
 def _speed() -> None:
-    data = {"t": _DAYS, "in_bed": _IN_BED}
+    if not DATA.exists():
+        print("Skipped: the public data are not beside this checkout.")
+        return
     options = {"method": "binomial", "dt": 1 / _STEPS_A_DAY, "particles": _PARTICLES, "threads": 1}
-    with_bands = functools.partial(compartc.load("school").filter, data, **options)
+    with_bands = functools.partial(compartc.load("school").filter, DATA, **options)
     filtered = with_bands()
     filters = {"compartc": _likelihood_only(filtered)}
     if installed("pypomp"):

@@ -184,6 +184,15 @@ def _log_multichoose(shape: Values, x: Values) -> Values:
     return -_special().betaln(shape, x + 1) - np.log(shape + x)
 
 
+def _once_for_repeats(function: Callable[[Values], Values], values: Values) -> Values:
+    """Apply a costly elementwise function once to each run of equal values, as a filter's particles have."""
+    flat = values.ravel()
+    is_edge = np.ones(flat.size + 1, dtype=bool)
+    is_edge[1:-1] = flat[1:] != flat[:-1]
+    (edges,) = is_edge.nonzero()
+    return function(flat[edges[:-1]]).repeat(edges[1:] - edges[:-1]).reshape(values.shape)
+
+
 def _log_certainty(is_certain: Values) -> Values:
     """Return the log-probability under a point mass."""
     return np.where(is_certain, 0.0, -np.inf)
@@ -281,7 +290,8 @@ class NegativeBinomial(ObservationFamily):
         ratio = mean / k
         if x == 0:
             return -k * np.log1p(ratio)
-        return _log_multichoose(k, x) + x * np.log(ratio) - (x + k) * np.log1p(ratio)
+        log_coefficient = _once_for_repeats(lambda shape: _log_multichoose(shape, x), k)
+        return log_coefficient + x * np.log(ratio) - (x + k) * np.log1p(ratio)
 
     def information(self, mean: Values, k: Values) -> Information:
         """Return the information.

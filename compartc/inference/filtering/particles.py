@@ -200,8 +200,9 @@ class Particles:
         cumulative /= cumulative[:, -1:]
         offsets = self.generator.random((self.filters, 1)) * (1 - 1e-9)
         edges = (cumulative * self.size + offsets).astype(np.intp)
-        copies = np.diff(edges, axis=1, prepend=0)
-        return np.repeat(np.arange(copies.size), copies.ravel())
+        # A position's ancestor is the first particle whose edge lies beyond it, so it is a count of edges.
+        edges += self.size * np.arange(self.filters)[:, None]
+        return np.bincount(edges.ravel())[: edges.size].cumsum()
 
     def resample(self, stage: Stage, ancestors: NDArray[np.intp]) -> None:
         """Replace the particles by copies of these, and drop the rows that no later stage needs."""

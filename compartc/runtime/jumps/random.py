@@ -119,15 +119,17 @@ def binomial_by_inversion(
     """Return the binomial quantile at a uniform `level`, by a search from 0. The odds are p / (1 - p)."""
     most = min(int(trials), len(_RECIPROCALS) - 1)
     factor = odds * (trials + 1.0)
-    count, chance = 0, chance_of_none
-    while level > chance:
-        if count < most:
-            level -= chance
-            chance *= factor * _RECIPROCALS[count] - odds
-            count += 1
-        else:  # rounding has left the sum of all chances below the level
-            count, chance, level = 0, chance_of_none, uniform(run)
-    return np.float64(count)
+    while True:
+        count, summed, chance, cumulative = 0, 0, chance_of_none, np.float64(0.0)
+        while count == summed and count <= most:
+            for _ in range(4):  # four terms without a branch, which the processor would often guess wrong
+                cumulative += chance
+                count += cumulative < level
+                chance *= factor * _RECIPROCALS[summed] - odds
+                summed += 1
+        if count <= most:
+            return np.float64(count)
+        level = uniform(run)  # rounding has left the sum of all chances below the level
 
 
 @fused
