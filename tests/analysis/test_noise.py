@@ -151,6 +151,11 @@ def test_each_command_says_once_that_the_noise_is_at_its_mean(command, cli, tmp_
     assert '"W318"' in json.dumps(json.loads(cli(*command.split(), "--json")[1]))
 
 
+def test_the_bifurcation_diagram_says_so_itself():
+    ax = compartc.loads(SIS_VALUES + SIS["flows"]).analyze().plot()
+    assert "noise at its mean" in ax.get_title(loc="left") + ax.get_title()
+
+
 def test_the_short_module_says_so_itself():
     source = compartc.loads(SIR + "I -> @ w").compile(only="equations")
     assert "The noise is taken at its mean (`w` = 0)" in source

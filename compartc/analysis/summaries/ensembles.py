@@ -239,7 +239,7 @@ class SummariesJob:
 
         Both have no columns if no measure needs them.
         """
-        graph, runner = self.graph, self.runner
+        graph, runner = self.graph, self.runner.at_mean
         if not (
             self._names_outside_summaries()
             or self._by_member

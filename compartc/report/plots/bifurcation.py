@@ -94,7 +94,10 @@ def plot_diagram(analysis: ModelAnalysis, ax: Axes | None) -> Axes:
     if not cycles:
         ylabel += " at equilibrium"
     ax.set_ylabel(style.escape(ylabel))
-    style.set_title(ax, analysis.graph.title or analysis.graph.name)
+    title = analysis.graph.title or analysis.graph.name
+    if analysis.as_written.outline.noises:
+        title += ", with the noise at its mean"
+    style.set_title(ax, title)
     style.style_axes(ax)
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False)
     return ax
