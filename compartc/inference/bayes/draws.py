@@ -11,6 +11,7 @@ from compartc.analysis.time_dependence import is_of_schedule
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.inference.bayes.modes import Modes
 from compartc.inference.bayes.problem import InferenceProblem
+from compartc.inference.fitting.early_chance import early_chance
 from compartc.inference.fitting.prediction import Prediction, draw_count
 from compartc.inference.observations.observed_data import with_formulas
 from compartc.language import expressions as ex
@@ -179,7 +180,17 @@ class PosteriorDraws:
         warnings = [*self.problem.warnings, *self.modes.warnings, *self.likelihood.run_warnings(self.best)]
         warnings += dict.fromkeys(self.prediction.running_totals())
         warnings += self.prediction.misfits()
-        return warnings + once_each(self._r0_warnings)
+        return warnings + self._early_chance + once_each(self._r0_warnings)
+
+    @cached_property
+    def _early_chance(self) -> list[Diagnostic]:
+        return early_chance(
+            self.problem.runner,
+            self.likelihood,
+            self.best,
+            lambda count: self.unknowns[:count],
+            self.problem.varying,
+        )
 
 
 def _draw_label(member: int) -> str:

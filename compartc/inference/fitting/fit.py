@@ -4,6 +4,7 @@ The costly parts are worked out when they are first read. A *reading* is one way
 data mean (see `observations/comparison.py`). Each is fitted, and the best is kept.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from scipy import special
 
 from compartc.analysis.summaries.ensembles import SummariesJob
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, error
+from compartc.inference.fitting.early_chance import early_chance
 from compartc.inference.fitting.likelihood import NUDGE, Likelihood, QuadraticModel
 from compartc.inference.fitting.magnitudes import search_magnitudes
 from compartc.inference.fitting.prediction import Prediction, normal_draws
@@ -284,15 +286,13 @@ class FitResult:
     @cached_property
     def prediction(self) -> Prediction:
         """Return the fitted values, with bands from the normal approximation."""
-        draw = partial(
-            normal_draws,
-            self.likelihood,
-            self.values,
-            self._best,
-            self._at_best.fisher_information[0],
-            self._seed,
-        )
-        return Prediction(self.likelihood, self.outline, self.values, draw, self._seed)
+        return Prediction(self.likelihood, self.outline, self.values, self._normal_draws, self._seed)
+
+    @property
+    def _normal_draws(self) -> Callable[..., Vector]:
+        """Return the function that draws likely values, from the normal approximation at these estimates."""
+        information = self._at_best.fisher_information[0]
+        return partial(normal_draws, self.likelihood, self.values, self._best, information, self._seed)
 
     def first_warnings(self) -> list[Diagnostic]:
         """Return the warnings that need no intervals, and so are cheap."""
@@ -326,7 +326,11 @@ class FitResult:
             warnings.append(
                 Diagnostic("W602", message, "fix one of them from other knowledge, or observe more")
             )
-        return warnings
+        return warnings + self._early_chance
+
+    @cached_property
+    def _early_chance(self) -> list[Diagnostic]:
+        return early_chance(self._runner, self.likelihood, self.values, self._normal_draws)
 
     @cached_property
     def warnings(self) -> list[Diagnostic]:

@@ -26,16 +26,17 @@ def draw_count(likelihood: Likelihood[Any]) -> int:
 
 
 def normal_draws(
-    likelihood: Likelihood[Any], best: Vector, point: Vector, information: Vector, seed: int
+    likelihood: Likelihood[Any], best: Vector, point: Vector, information: Vector, seed: int, count: int = 0
 ) -> Vector:
     """Draw values from the normal approximation at `point`, less those that the data rule out.
 
     `best` are the values at the coordinates `point`. A draw is dropped if a likelihood-ratio test rejects it
-    at 0.1%.
+    at 0.1%. Without a `count`, as many are drawn as a band needs.
     """
     generator = np.random.default_rng(seed)
     spread = covariance(information, 0.3)
-    points = generator.multivariate_normal(point, spread, draw_count(likelihood), check_valid="ignore")
+    count = count or draw_count(likelihood)
+    points = generator.multivariate_normal(point, spread, count, check_valid="ignore")
     values = np.vstack([best, likelihood.unknowns.values(points)])
     log_likelihoods = likelihood.heights(values)
     return values[log_likelihoods >= log_likelihoods[0] - special.chdtri(len(best), 1e-3) / 2][1:]
