@@ -17,6 +17,7 @@ NAMES = (
     "jumps",
     "delays",
     "fit",
+    "early_chance",
     "posterior",
     "filtering",
     "backtests",

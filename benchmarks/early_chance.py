@@ -1,13 +1,9 @@
-"""How often a deterministic fit to a stochastic outbreak covers the true beta, and how often it warns.
-
-Run it as `python -m benchmarks.early_chance`.
-"""
-
-import warnings
+"""How often a deterministic fit to a stochastic outbreak covers the true beta, and how often it warns."""
 
 import numpy as np
 
 import compartc
+from benchmarks.measure import print_table
 
 SPEC = """
 param beta = 2.6, delta = 0.47, N = 763, I0 = 1, k = 10
@@ -26,11 +22,8 @@ CASES = [(763, 1, POISSON), (763, 1, 10), (1e5, 10, 10), (1e5, 30, 10), (1e5, 30
 
 def main() -> None:
     """Print a row for each case, with the first cases fixed at the truth and with them estimated."""
-    warnings.simplefilter("ignore")
     model, generator = compartc.loads(SPEC), np.random.default_rng(0)
-    print(
-        "| People | First cases | Counts | Start fixed: covered | Warned | Start estimated: covered | Warned |"
-    )
+    rows = []
     for people, first_cases, k in CASES:
         params = {"N": people, "I0": first_cases, "k": k}
         in_bed = model.ensemble(params, method="ssa", runs=3 * OUTBREAKS, seed=1, times=DAYS)["B"]
@@ -42,8 +35,7 @@ def main() -> None:
             covered = [fit.intervals["beta"][0] < 2.6 < fit.intervals["beta"][1] for fit in fits]
             warned = [any(x.code == "W614" for x in fit.warnings) for fit in fits]
             cells += [f"{np.mean(covered):.0%}", f"{np.mean(warned):.0%}"]
-        print(f"| {' | '.join(cells)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+        rows.append(cells)
+    print_table(
+        ["People", "First cases", "Counts", "Fixed: covered", "Warned", "Estimated: covered", "Warned"], rows
+    )

@@ -50,7 +50,7 @@ def test_the_boarding_school(school):
     fit, squares = (school.fit(data, ["beta", "gamma"], least_squares=flag) for flag in (False, True))
     assert_allclose([*fit.estimates.values(), fit.log_likelihood], [1.689435, 0.476116, -76.28908], atol=6e-6)
     assert_allclose(list(squares.estimates.values()), [1.669226, 0.443450], atol=2e-6)
-    assert [found.code for found in fit.warnings] == ["W601", "W605"]
+    assert [found.code for found in fit.warnings] == ["W601", "W614", "W605"]
 
 
 def test_intervals_against_scipy(school):
@@ -125,9 +125,8 @@ def test_python_and_the_command_agree_from_a_guess_of_the_wrong_size(cli, tmp_pa
     fit = compartc.load("early.comp").fit("early.csv", ["beta"])
     before = dict(fit.parameters)
     assert fit.estimates["beta"] == pytest.approx(5.88679e-10, rel=1e-5, abs=0)
-    assert fit.to_dict() == json.loads(
-        cli("fit", "early.comp", "early.csv", "--estimate", "beta", "--json")[1]
-    )
+    printed = cli("fit", "early.comp", "early.csv", "--estimate", "beta", "--json")[1]
+    assert fit.to_dict() == json.loads(printed.replace("--method binomial", r"method=\"binomial\""))
     assert fit.parameters == fit.estimates == before
 
 

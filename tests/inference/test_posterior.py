@@ -48,7 +48,7 @@ def test_the_boarding_school():
     for name, (mean, sd) in right.items():
         assert found.summary[name]["mean"] == pytest.approx(mean, abs=sd / 10)
         assert found.summary[name]["sd"] == pytest.approx(sd, rel=0.05)
-    assert found.converged and not found.warnings
+    assert found.converged and [x.code for x in found.warnings] == ["W614"]
     assert summary(found.to_arviz())["r_hat"].astype(float).max() <= 1.01
 
 

@@ -68,7 +68,7 @@ def test_zeros_that_are_left_out():
     fit = model.fit(data, ["beta", "I0"], reading=zero, since="2024-01-07")
     assert growth == compartc.growth(COUNTS / "zeros_kept.csv", "cases")
     assert growth.growth_rate == pytest.approx(0.03, abs=1e-3) and fit.r0 == pytest.approx(1.149, abs=1e-3)
-    assert not growth.warnings and not fit.warnings
+    assert not growth.warnings and [x.code for x in fit.warnings] == ["W614"]
     assert "zeros" not in told(compartc.growth(COUNTS / "weekdays.csv", "cases"))
 
 
@@ -80,6 +80,6 @@ def test_each_way_from_weekly_rates_to_dated_rows():
     assert compartc.loads(text).fit(numbered, names).r0 == pytest.approx(1.5, abs=1e-3)
     in_days = compartc.loads(text.replace("0 to 20", "0 to 140 from 2024-01-06"))
     fit = in_days.fit(data, names, {"gamma": 1.4 / 7})
-    assert fit.r0 == pytest.approx(1.5, abs=1e-3) and not fit.warnings
+    assert fit.r0 == pytest.approx(1.5, abs=1e-3) and [x.code for x in fit.warnings] == ["W614"]
     unchanged = compartc.loads(text.replace("0 to 20", "0 to 20 from 2024-01-06"))
     assert "W612" in [x.code for x in unchanged.fit(data, names).warnings]

@@ -30,7 +30,7 @@ _LEAST_POPULATION = 3
 # With more people, `ssa` is slow.
 _MOST_FOR_SSA = 10_000
 # How many of the fit's standard errors the chance must exceed, with a fixed start and with an estimated one.
-# In simulated outbreaks, 95% intervals cover about 90% or more below these.
+# benchmarks/early_chance.py shows how the intervals cover on either side of these.
 _FACTOR_IF_FIXED, _FACTOR_IF_ESTIMATED = 1.0, 2.0
 _TIMES, _DRAWS = 200, 32
 
