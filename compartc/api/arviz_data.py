@@ -17,7 +17,7 @@ from compartc.simulate.trajectory import Vector, time_columns
 _GROUPS = ("posterior", "log_likelihood")
 
 
-class InferenceData(xarray.Dataset):
+class InferenceData(xarray.Dataset):  # type: ignore[no-untyped-call]
     """A Dataset of draws that ArviZ takes for the two groups `posterior` and `log_likelihood`.
 
     ArviZ reads a plain Dataset as a posterior alone, and a DataTree lacks most methods of a Dataset. But it
