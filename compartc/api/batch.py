@@ -34,8 +34,8 @@ class Batch:
     """Members of a model at one time, which can be advanced, read, set and reordered.
 
     `Model.start` makes one. `len(batch)` is the number of members. `batch["I"]` is a copy of a compartment,
-    an output or a parameter, with the shape (members, *strata). An `incidence` counts from the time before
-    the last `advance`.
+    an output, a parameter or an `ou` or `walk` noise, with the shape (members, *strata). An `incidence`
+    counts from the time before the last `advance`.
 
     A method that raises, or is stopped by Ctrl-C, leaves the batch as it was.
     """
@@ -286,6 +286,8 @@ class Batch:
             values = self._output(whole)
         elif whole in outline.compartments:
             values = part_of(outline, whole, self._row)
+        elif whole in outline.noises:
+            values = self._noise(whole)
         else:
             values = part_of(outline, whole, self._states.parameters)
         values = np.array(in_stratum(values, stratum))
@@ -296,9 +298,17 @@ class Batch:
         """Return the name that `text` means, and the indices of its stratum or (). Raise KeyError if none."""
         name, labels = split_element(str(text))
         spelt = self._runner.settable.names.get(canonical(name))
-        if spelt not in self._outline.parameters:
+        lasting = (x for x, family in self._outline.noises.items() if family in ("ou", "walk"))
+        spelt = next((x for x in lasting if canonical(x) == canonical(name)), spelt)
+        if spelt is None or spelt not in (*self._outline.parameters, *self._outline.noises):
             return find_column(self._outline, text)
         return spelt, self._outline.position(spelt, labels) if labels else ()
+
+    def _noise(self, name: str) -> Vector:
+        """Return a noise, of shape (members, *strata). The noises are the last of the solver's states."""
+        outline, names = self._outline, list(self._outline.noises)
+        first = len(self._compiled.solver.model.labels) - outline.size(names[names.index(name) :])
+        return self._row[:, first : first + outline.size([name])].reshape(-1, *outline.shape(name))
 
     def _output(self, name: str) -> Vector:
         """Return an output, of shape (members, *strata), and issue its warnings."""

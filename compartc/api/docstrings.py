@@ -22,11 +22,11 @@ _COMMON_ARGS = {
     "times": "The times or dates of the rows, in place of `until` and `step`. The run still begins at\n"
     "the spec's start.",
     "method": '"auto", which notices stiffness by itself, "explicit" or "stiff"; or a stochastic method:\n'
-    '"ssa" (exact), "tau" (leaping) or "binomial" (in steps of `dt`).',
+    '"ssa" (exact), "tau" (leaping) or "binomial" (in steps of `dt`). With noise, "auto" is "sde".',
     "rtol": "The solver's relative tolerance.",
     "atol": "The solver's absolute tolerance. By default it suits the state.",
     "backend": '"numpy", which starts at once, "numba", which runs faster, or "auto".',
-    "dt": 'The step of the method "binomial". By default the spec\'s step.',
+    "dt": 'The step of the method "binomial". By default the spec\'s step. For "sde", the longest step.',
     "seed": "The seed of the random numbers. The same seed gives the same results.",
     "runs": "How many stochastic runs to make of each set of values.",
     "threads": "How many threads to use. On Numba the default is one for each core.",

@@ -56,7 +56,10 @@ class PendingEnsemble:
         ensemble = self._ensemble
         trajectory = stochastic_run(ensemble, self._workers)
         trajectory.warnings += self._value_warnings
-        return Run(trajectory, self._inputs, ensemble.options.step_note(ensemble.runner.outline))
+        note = ensemble.options.step_note(ensemble.runner.outline)
+        if not ensemble.options.has_counts:  # nobody need have asked for the method, so it is named
+            note = f", by {ensemble.options.method}{note}"
+        return Run(trajectory, self._inputs, note)
 
     def gather(self, summaries: list[str] | None) -> Runs:
         """Make all runs, and keep their trajectories or only these summaries. Ctrl-C leaves a part."""
@@ -103,6 +106,7 @@ class EnsembleStream:
     ) -> None:
         self.levels = levels
         self.size = ensemble.size
+        self.has_counts = ensemble.options.has_counts
         self._ensemble = ensemble
         self._workers = workers
         self._value_warnings = value_warnings
@@ -126,7 +130,7 @@ class EnsembleStream:
             self._band_maker.add(batch.columns)
             if add_rows:
                 add_rows(
-                    table_of_runs(self._outline, self._job.times, batch.columns, batch.first, counts=True)
+                    table_of_runs(self._outline, self._job.times, batch.columns, batch.first, self.has_counts)
                 )
 
         run_tasks([self._ensemble.workload(self._job)], self._workers, consume)

@@ -70,7 +70,7 @@ class Model(InferenceMethods):
         given = self._values(
             params, defaults, scenario, tables=None if schedule is None else TableArguments(schedule)
         )
-        options = RunOptions(given.scenario, seed=seed, **run_options)
+        options = self._run_options(given.scenario, seed, run_options)
         if options.jumps:
             from compartc.api.ensembles import PendingEnsemble
             from compartc.simulate.dispatch import Workers
@@ -149,7 +149,7 @@ class Model(InferenceMethods):
         from compartc.simulate.dispatch import Workers
 
         given = self._values(params, defaults, scenario, for_members, _tables(schedule, draws, run_options))
-        options = RunOptions(given.scenario, seed=seed, **run_options)
+        options = self._run_options(given.scenario, seed, run_options)
         return PendingEnsemble(given, options, runs, Workers(threads, client), for_members)
 
     @with_shared_args()
@@ -181,7 +181,7 @@ class Model(InferenceMethods):
 
         given = self._values(params, defaults, scenario, True, TableArguments(schedule))
         runner, values = given.resolve()
-        batch = Batch(runner, values, RunOptions(given.scenario, seed=seed, **run_options), members, threads)
+        batch = Batch(runner, values, self._run_options(given.scenario, seed, run_options), members, threads)
         batch._issue(given.warnings())
         return batch
 
@@ -263,7 +263,7 @@ class Model(InferenceMethods):
         from compartc.uncertainty.sweep import plan_sweep
 
         given = self._values(params, defaults, None, tables=_tables(schedule, draws, run_options))
-        experiment = given.experiment(as_list(measures), RunOptions(seed=seed, **run_options), at)
+        experiment = given.experiment(as_list(measures), self._run_options(None, seed, run_options), at)
         plan = plan_sweep(experiment, vary, scenarios, samples, design, runs)
         return PendingSweep(plan, Workers(threads, client), given.inputs, has_draws=draws is not None)
 
@@ -476,7 +476,7 @@ class Model(InferenceMethods):
             backend: "numba", or "numpy" for a module that imports only NumPy and SciPy; or "jax" for the
                 equations alone, in JAX.
             only: "equations", for a short module without solvers. It is in NumPy unless `backend` is "jax".
-            method: "ssa", "tau" or "binomial", to make the module stochastic.
+            method: "ssa", "tau" or "binomial", to make the module stochastic. With noise, "sde" by default.
 
         Returns:
             The module's source.
@@ -488,6 +488,7 @@ class Model(InferenceMethods):
         check_choice("back end", backend, (*BACKENDS, "jax"))
         if only is not None or backend == "jax":
             return compile_equations(given.at_mean(), path, backend, only, method)
+        method = method or RunOptions().for_model(self._outline).jumps or None
         if method is not None:
             check_choice("stochastic method", method, STOCHASTIC)
             solver_settings(self._outline, RunOptions(method=method, seed=0))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from compartc.api.call_values import CallValues, Params, TableArguments
 from compartc.diagnostics import Diagnostic
+from compartc.simulate.options import RunOptions
 from compartc.simulate.provenance import Parameters, provenance
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import parameters_in
@@ -30,6 +32,14 @@ class ModelBase:
     ) -> CallValues:
         """Read and check the values that a call is given."""
         return CallValues(self._runner, self._inputs, params, defaults, scenario, for_members, tables)
+
+    def _run_options(self, scenario: str | None, seed: int | None, given: Mapping[str, Any]) -> RunOptions:
+        """Return the options of a call that may be stochastic, with the method that `auto` stands for."""
+        return RunOptions(scenario, seed=seed, **given).for_model(self._outline)
+
+    def _is_stochastic(self, method: str) -> bool:
+        """Return whether runs by this method, which may be `auto`, draw random numbers."""
+        return bool(self._run_options(None, None, {"method": method}).jumps)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.compartments)}>"

@@ -90,8 +90,8 @@ class Runs:
         if not self._results.carriers:
             raise error(
                 "E505",
-                "only stochastic trajectories die out",
-                "use the method `ssa` or `tau`, without `summaries`",
+                "only stochastic trajectories of whole individuals die out",
+                "use the method `ssa`, `tau` or `binomial`, without `summaries`",
             )
         return are_extinct(map(self.__getitem__, self._results.carriers)).mean(axis=0)
 
@@ -112,7 +112,7 @@ class Runs:
         results = self._results
         columns = {name: self[name] for name in self.columns}
         if results.has_trajectories:
-            return table_of_runs(results.outline, self.t, columns, 0, bool(results.options.jumps))
+            return table_of_runs(results.outline, self.t, columns, 0, results.options.has_counts)
         number, status = (writer.free_title(title, columns) for title in ("run", "status"))
         return {number: np.arange(len(self)) + 1, **columns, status: self.status}
 

@@ -63,10 +63,7 @@ class Methods(enum.StrEnum):
     ssa = "ssa"
     tau = "tau"
     binomial = "binomial"
-
-    @property
-    def is_stochastic(self) -> bool:
-        return self in (Methods.ssa, Methods.tau, Methods.binomial)
+    sde = "sde"
 
 
 class Filters(enum.StrEnum):
@@ -91,12 +88,13 @@ Method = Annotated[
     typer.Option(
         help=(
             "auto notices stiffness by itself. ssa, tau and binomial are stochastic: exact, leaping, and "
-            "in steps of --dt."
+            "in steps of --dt. For a spec with noise, auto is sde."
         )
     ),
 ]
 Dt = Annotated[
-    str | None, typer.Option(metavar="H", help="The step of --method binomial. Default: the spec's step.")
+    str | None,
+    typer.Option(metavar="H", help="The step of binomial (default: the spec's step), or the longest of sde."),
 ]
 Runs = Annotated[int | None, typer.Option(metavar="N", help="How many stochastic runs to make.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same results.")]

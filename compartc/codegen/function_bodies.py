@@ -5,7 +5,7 @@ the solver calls write their results to `out`. `layout.py` says what these vecto
 """
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy
@@ -172,6 +172,11 @@ class FunctionWriter:
             self.layout.stepping_writer(self.system.definitions, self.layout.kept), blocks, results
         )
 
+    def in_solver(self, blocks: Sequence[LoopNest], loads: Mapping[Symbol, Slot]) -> Routine:
+        """Return the code of blocks within a kernel, which takes these symbols from other places."""
+        writer = self.layout.stepping_writer(self.system.definitions, self.layout.kept | dict(loads))
+        return self._write_routine(writer, blocks)
+
     def _write_routine(
         self, writer: RoutineWriter, blocks: Sequence[LoopNest], results: Sequence[Expr] = ()
     ) -> Routine:
@@ -226,7 +231,7 @@ class FunctionWriter:
 
     def _axes_at(self, extent: Extent) -> tuple[str, ...]:
         """Return the axes of the compartment or running total that lies at `extent` in the state."""
-        axes = [*(item.axes for item in self.graph.compartments.values()), *self.system.tallies.values()]
+        axes = list(self.system.state_axes.values())
         return axes[list(self.system.states.values()).index(extent)]
 
     def rhs(self) -> Routine:
@@ -234,6 +239,7 @@ class FunctionWriter:
         blocks, flows = self._derivatives(self.literal(*self.graph.rates), self.system.public_size)
         style = LoopStyle.LOOPS if self.layout.numba else LoopStyle.MIXED
         loads = self.layout.loads("p")
+        loads |= {symbol: repr(noise.mean) for symbol, noise in self.system.noises.items()}
         first = self.layout.kept_end
         for lag in self.system.lags.values():
             extent = self.layout.given[lag.value]
@@ -317,6 +323,14 @@ class FunctionWriter:
         lags = self.system.lags
         values = self.literal(*(delayed for delayed, _ in lags), *(length for _, length in lags))
         blocks = self._consecutive_blocks([x.own for x in lags.values()] * 2, values)
+        return self._write_routine(self.layout.stepping_writer(self.literal.definitions, {}), blocks)
+
+    def noise_arguments(self) -> Routine:
+        """Return the code that writes each noise's `sd`, and then its `time` or 1, from the parameters."""
+        noises = self.graph.noises.values()
+        times = (noise.arguments[1] if noise.family == "ou" else ex.ONE for noise in noises)
+        values = self.literal(*(noise.arguments[0] for noise in noises), *times)
+        blocks = self._consecutive_blocks([_variables_of_axes(noise.axes) for noise in noises] * 2, values)
         return self._write_routine(self.layout.stepping_writer(self.literal.definitions, {}), blocks)
 
     def drifts(self) -> Routine:
@@ -428,7 +442,7 @@ class FunctionWriter:
                 )
                 if isinstance(flag, Slot):  # once it is set, it no longer follows its default
                     stores.append(Store(flag, ex.indices_of(place), sympy.S.Zero))
-            if self.system.stochastic and stores[0].operator != "=":
+            if self.system.has_counts and stores[0].operator != "=":
                 self.layout.context.helpers.add("take")
                 stores = _whole_move(stores)
             blocks.append(LoopNest(loops, stores))

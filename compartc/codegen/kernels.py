@@ -85,7 +85,8 @@ def kernels_of_jumps(
     for name, nodes in {"rate_bounds": flows, "term_bounds": network.enclosed.values()}.items():
         if nodes:
             yield name, Kernel("node, t, box, env, out", element_lines(layout, network, nodes, bounds=True))
-    for name, nodes in {"watched": network.followed[:peaks], "integrands": network.followed[peaks:]}.items():
+    integrands = network.followed[peaks:] if functions.system.has_counts else []  # `diffuse` has them
+    for name, nodes in {"watched": network.followed[:peaks], "integrands": integrands}.items():
         if nodes:
             yield name, _kernel_with_out(stored_elements(layout, network, nodes))
 

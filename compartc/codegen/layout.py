@@ -43,7 +43,8 @@ class MemoryLayout:
             table_symbol(name): table for name, table in self.inputs.items()
         }
         names = Identifiers(
-            own, [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs, *graph.axes]
+            own,
+            [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs, *graph.noises, *graph.axes],
         )
         self.context = ModuleContext(graph, names, set(), {})
         self.translators = [system.literal, system.switching, system.acting]

@@ -16,11 +16,20 @@ def past_of_dynamics(graph: Graph) -> str:
     """Return the first thing in the dynamics that depends on earlier states, or ""."""
     if delays := graph.delays(*graph.dynamic_formulas()):
         return f"`{show(delays[0])}`"
+    if noise := _lasting_noise(graph, graph.dynamic_formulas()):
+        return noise
     for event in graph.events:
         targets = sorted(event.changed & graph.parameters.keys())
         if targets and _depends_on_the_state(graph, event):
             return f"`{targets[0]}`, which an event sets from the state"
     return ""
+
+
+def _lasting_noise(graph: Graph, formulas: list[ex.Expr]) -> str:
+    """Return the first `ou` or `walk` noise that the formulas read, or ""."""
+    read = graph.reads(*formulas)
+    lasting = (x.name for x in graph.noises.values() if x.family in ("ou", "walk") and x.name in read)
+    return next((f"the noise `{name}`" for name in lasting), "")
 
 
 def _depends_on_the_state(graph: Graph, event: Event) -> bool:
@@ -51,9 +60,11 @@ def _rates_behind(graph: Graph, formula: ex.Expr) -> list[ex.Expr]:
 
 
 def _past_of(graph: Graph, formulas: list[ex.Expr]) -> str:
-    """Return the first delay in the formulas, or the first running total that is no public state, or ""."""
+    """Return the first delay, lasting noise, or running total that is no public state, or else ""."""
     if delays := graph.delays(*formulas):
         return f"`{show(delays[0])}`"
+    if noise := _lasting_noise(graph, formulas):
+        return noise
     public = graph.counted_flows(*graph.dynamic_formulas())
     for node in graph.nodes(*formulas):
         if isinstance(node, ex.Tally) and node.kind == "cumulative" and node.flow not in public:

@@ -13,6 +13,7 @@ from compartc.codegen.kernels import kernels_of, kernels_of_jumps
 from compartc.codegen.layout import MemoryLayout
 from compartc.codegen.linking import DEFINITIONS, IMPORTS, Linker, joined_runtime
 from compartc.codegen.memories import outputs_of, past_of_dynamics
+from compartc.codegen.noise_kernels import DiffusionWriter, kernels_of_noise, noises_of
 from compartc.codegen.r0_kernels import R0KernelWriter
 from compartc.codegen.routine import comment_text
 from compartc.codegen.symbolic.cells import Extent
@@ -29,6 +30,7 @@ from compartc.model.features import features_of
 from compartc.model.graph import Event, Graph
 from compartc.model.held_delays import with_remembered_delays
 from compartc.model.infection.population import find_infection
+from compartc.model.noise import at_mean
 from compartc.model.tolerances import cancelling_states, regrowing_groups
 from compartc.resources import TEMPLATES
 from compartc.runtime.ode.state import LARGEST_FACTORED
@@ -64,10 +66,11 @@ def generate(
     if jumps:
         require(Operation(jumps), features)
     else:
+        graph = at_mean(graph)
         # A standalone module gives no R0 in its rows, so its DELAYED are just the spec's.
         graph = with_delayed_counts(graph) if standalone else with_remembered_delays(graph)
     numba = backend == "numba"
-    system = SymbolicSystem(graph, bool(jumps))
+    system = SymbolicSystem(graph, bool(jumps), is_diffusion=jumps == "sde")
     layout = MemoryLayout(system, numba)
     linker = Linker(numba, layout.context.helpers)
     analysis = None
@@ -79,15 +82,20 @@ def generate(
     except CompartcError as failure:
         refusal = failure.diagnostics[0]
     guards = [guard.span for guard in system.switching.guards]
-    axes = {name: item.axes for name, item in graph.compartments.items()}
-    axes |= {f"cumulative({flow})": flow_axes for flow, flow_axes in system.tallies.items()}
+    axes = system.state_axes
     states = dict(zip(axes, system.states.values(), strict=True))
     functions = FunctionWriter(layout)
-    network = ReactionNetwork(system, jumps == "binomial") if jumps else None
+    network = ReactionNetwork(system, jumps in ("binomial", "sde")) if jumps else None
     events = [graph.source.excerpt(event.span) or show(event.trigger) for event in graph.events]
     kernels = dict(kernels_of(functions, events))
     if network:
         kernels.update(kernels_of_jumps(functions, network, jumps == "tau"))
+    diffusion = None
+    if network and graph.noises:
+        kernels.update(kernels_of_noise(functions, network))
+        if jumps == "sde":
+            writer = DiffusionWriter(functions, network)
+            kernels["diffuse"], diffusion = writer.kernel(), writer.description()
     variables = {
         "version": VERSION,
         "runtime": linker,
@@ -105,8 +113,10 @@ def generate(
         "functions": functions,
         "kernels": kernels,
         "network": network,
+        "noises": noises_of(graph) if graph.noises else None,
+        "diffusion": diffusion,
         "count": count,
-        "carriers": _carriers(graph) if jumps else (),
+        "carriers": _carriers(at_mean(graph)) if system.has_counts else (),
         "tape": tape_of(layout) if numba and not (jumps or graph.clock.discrete or system.lags) else None,
         "analysed": analysed,
         "analysis": analysis,
@@ -132,6 +142,7 @@ def generate(
     parts: dict[str, Any] = {
         "flow": graph.flows,
         "event": graph.events,
+        "noise": graph.noises.values(),
         "compartment": graph.compartments.values(),
     }
     spans = {kind: [x.span for x in items] for kind, items in parts.items()} | {
@@ -147,6 +158,7 @@ def generate(
             has_guards=bool(guards),
             has_thresholds=bool(system.thresholds),
             has_delays=bool(system.lags),
+            has_noise=bool(graph.noises),
         )
         return GeneratedSource(_with_line_numbers(linker.copied(source, facts)), spans)
     if numba:

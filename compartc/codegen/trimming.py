@@ -27,6 +27,7 @@ class ModelFacts(NamedTuple):
     has_guards: bool
     has_thresholds: bool
     has_delays: bool
+    has_noise: bool = False
 
     def decided_tests(self) -> dict[str, bool]:
         """Return the outcome of each test in the runtime that is the same in every run of the model."""
@@ -40,6 +41,7 @@ class ModelFacts(NamedTuple):
             "(failure := event_failure(model, run))": self.has_events,
             "run.status == CHATTER": self.has_guards,
             "run.status == TANGLED": self.has_thresholds,
+            "run.status == BAD_NOISE": self.has_noise,
             "run.status == BAD_DELAY": self.has_delays,
             "run.status == SHORT_DELAY": self.has_delays,
         }

@@ -45,6 +45,7 @@ class Operation(enum.StrEnum):
     SSA = "ssa"
     TAU = "tau"
     BINOMIAL = "binomial"
+    SDE = "sde"
     ENSEMBLE = "ensemble"
     BATCH = "batch"
     RT = "rt"
@@ -97,6 +98,7 @@ run              yes       yes    yes         yes           yes        yes      
 ssa              no        no     no          no            yes        yes         yes     yes
 tau              no        no     no          no            yes        yes         yes     yes
 binomial         yes       no     no          no            yes        yes         yes     yes
+sde              no        no     no          no            yes        yes         yes     yes
 ensemble         yes       yes    yes         yes           yes        yes         yes     yes
 batch            yes       yes    yes         yes           yes        yes         yes     yes
 rt               yes       yes    yes         yes           yes        yes         yes     yes
@@ -136,6 +138,7 @@ run              yes     yes     yes       yes           yes     yes
 ssa              yes     yes     yes       yes           yes     yes
 tau              yes     yes     yes       yes           yes     yes
 binomial         yes     yes     yes       yes           yes     yes
+sde              yes     yes     yes       yes           yes     yes
 ensemble         yes     yes     yes       yes           yes     yes
 batch            yes     yes     yes       yes           yes     yes
 rt               yes     yes     yes       yes           yes     yes
@@ -174,10 +177,11 @@ _NOISE = """
 run              no     no           no
 ssa              no     no           no
 tau              no     no           no
-binomial         no     no           no
-ensemble         no     no           no
-batch            no     no           no
-rt               no     no           no
+binomial         yes    yes          yes
+sde              yes    yes          yes
+ensemble         yes    yes          yes
+batch            yes    yes          yes
+rt               yes    yes          yes
 r0               mean   mean         mean
 r0_at            mean   mean         mean
 equilibria       mean   mean         mean
@@ -189,7 +193,7 @@ periodic_r0      mean   mean         mean
 final_size       mean   mean         mean
 minor_outbreak   mean   mean         mean
 verify           mean   mean         mean
-sweep            no     no           no
+sweep            yes    yes          yes
 sensitivity      no     no           no
 filter           yes    yes          yes
 fit              no     no           no
@@ -199,8 +203,8 @@ estimate         mean   mean         mean
 ttest            mean   mean         mean
 optimize         mean   mean         mean
 control          mean   mean         mean
-compile          no     no           no
-module_jacobian  no     no           no
+compile          yes    yes          yes
+module_jacobian  mean   mean         mean
 module_r0        no     no           no
 short_module     mean   mean         mean
 jax_module       mean   mean         mean
@@ -224,7 +228,7 @@ class Refusal(NamedTuple):
     together_with: Feature | None = None
 
 
-_STOCHASTIC = (Operation.SSA, Operation.TAU, Operation.BINOMIAL)
+_STOCHASTIC = (Operation.SSA, Operation.TAU, Operation.BINOMIAL, Operation.SDE)
 _STEERING_DELAYS = (Feature.DELAY, Feature.FIXED_STAY)
 _ALL_DELAYS = (*_STEERING_DELAYS, Feature.OUTPUT_DELAY)
 NOISES = (Feature.NOISE, Feature.WHITE_NOISE, Feature.GAMMA_NOISE)
@@ -369,6 +373,34 @@ REFUSALS = (
         fix="read the file as an `input` of the spec",
     ),
     Refusal(
+        (Operation.RUN, Operation.SSA, Operation.TAU),
+        NOISES,
+        "E505",
+        cause="the method draws no noise",
+        fix="use the method `sde`, which is the default, or `binomial` for whole individuals",
+    ),
+    Refusal(
+        (Operation.SDE,),
+        (Feature.DISCRETE,),
+        "E505",
+        cause="the method is for continuous time",
+        fix="use the method `binomial`, which draws the noise too",
+    ),
+    Refusal(
+        (Operation.SENSITIVITY,),
+        NOISES,
+        "E505",
+        cause="its indices would take chance for an effect of the parameters",
+        fix="use `sweep` with samples and several runs of each, or a copy of the spec without the noise",
+    ),
+    Refusal(
+        (Operation.MODULE_R0,),
+        NOISES,
+        "E505",
+        cause="only the analysis takes the noise at its mean",
+        fix="`analyze` gives R0 and the equilibria",
+    ),
+    Refusal(
         (Operation.EXPORT,),
         NOISES,
         "E702",
@@ -377,21 +409,9 @@ REFUSALS = (
     ),
     Refusal(
         (
-            Operation.RUN,
-            Operation.SSA,
-            Operation.TAU,
-            Operation.BINOMIAL,
-            Operation.ENSEMBLE,
-            Operation.BATCH,
-            Operation.RT,
-            Operation.SWEEP,
-            Operation.SENSITIVITY,
             Operation.FIT,
             Operation.SAMPLE,
             Operation.FORECAST,
-            Operation.COMPILE,
-            Operation.MODULE_JACOBIAN,
-            Operation.MODULE_R0,
         ),
         NOISES,
         "E505",
@@ -409,6 +429,7 @@ OPERATION_NAMES = {
     Operation.SSA: "a run by `ssa`",
     Operation.TAU: "a run by `tau`",
     Operation.BINOMIAL: "a run by `binomial`",
+    Operation.SDE: "a run by `sde`",
     Operation.ENSEMBLE: "an ensemble",
     Operation.BATCH: "a batch from `start`",
     Operation.RT: "R0 or Rt along a run",

@@ -70,6 +70,25 @@ def at_mean(graph: g.Graph) -> g.Graph:
     return graph.model_copy(update=changes)
 
 
+def with_held_noise(graph: g.Graph) -> g.Graph:
+    """Return the graph in which each `ou` and `walk` is a last parameter, and other noise is at its mean.
+
+    R0 and Rt in the rows of a run give those parameters the values of each row.
+    """
+    held = {
+        name: g.Parameter(name=name, axes=noise.axes, default=ex.ZERO, span=noise.span)
+        for name, noise in graph.noises.items()
+        if noise.family in ("ou", "walk")
+    }
+    changes = {
+        "noises": {name: noise for name, noise in graph.noises.items() if name not in held},
+        "parameters": graph.parameters | held,
+        "lets": _with_needs(graph, graph.lets, graph.order),
+        "order": (*held, *graph.order),
+    }
+    return at_mean(graph.model_copy(update=changes))
+
+
 def _with_needs(graph: g.Graph, lets: dict[str, g.Let], order: tuple[str, ...]) -> dict[str, g.Let]:
     """Return the lets with what each needs worked out anew, since one that read only noise is constant."""
     kinds = dict.fromkeys(graph.compartments, "compartment") | dict.fromkeys(graph.inputs, "input")

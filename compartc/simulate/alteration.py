@@ -74,7 +74,7 @@ def set_compartments(runner: Runner, compiled: CompiledModel, states: MemberStat
     for name in outline.compartments:
         if name in values:
             value = values[name]
-            if compiled.solver.model.network:
+            if compiled.solver.model.network and not compiled.solver.model.diffusion:
                 value = _as_counts(outline, name, value)
             _write(outline, name, value, states.y)
 

@@ -35,12 +35,24 @@ class RunOptions(NamedTuple):
         """Return the method if it is stochastic, and otherwise ""."""
         return self.method if self.method in STOCHASTIC else ""
 
+    @property
+    def has_counts(self) -> bool:
+        """Return whether the compartments are whole numbers, so that an infection can die out."""
+        return self.method in STOCHASTIC and self.method != "sde"
+
+    def for_model(self, outline: Outline) -> "RunOptions":
+        """Return the options with the method that `auto` stands for in a model with noise."""
+        return self._replace(method="sde") if self.method == "auto" and outline.noises else self
+
     def seeded(self) -> "RunOptions":
         """Return the options with a fresh seed, if the method is stochastic and there is none."""
         return self._replace(seed=secrets.randbits(32)) if self.jumps and self.seed is None else self
 
     def step_note(self, outline: Outline) -> str:
-        """Return the binomial method's step as words for a heading, such as `, steps of 7`."""
+        """Return the step of `binomial` or `sde` as words for a heading, such as `, steps of 7`."""
+        if self.method == "sde":
+            dt = _sde_step(outline, self)
+            return f", steps of up to {dt:g}" if dt else ", steps that follow the state"
         if self.method != "binomial":
             return ""
         return f", steps of {_binomial_step(outline, self):g}"
@@ -66,6 +78,8 @@ def solver_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
         )
     if options.method == "binomial":
         return _binomial_settings(outline, options)
+    if options.method == "sde":
+        return _sde_settings(outline, options)
     if options.dt is not None:
         raise error(
             "E505",
@@ -117,15 +131,36 @@ def fixed_step(outline: Outline, options: RunOptions) -> float | None:
     return None
 
 
-def _binomial_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
-    """Return (seed, None, dt) for the binomial method."""
+def _sde_step(outline: Outline, options: RunOptions) -> float | None:
+    return None if options.dt is None else option_value("dt", options.dt, outline)
+
+
+def _refuse_tolerances(options: RunOptions) -> None:
+    """Raise CompartcError if a method that has `dt` is given a tolerance."""
     if options.rtol is not None or options.atol is not None:
         name = "atol" if options.rtol is None else "rtol"
         raise error(
             "E505",
-            f"the method `binomial` has no {option(name)}",
+            f"the method `{options.method}` has no {option(name)}",
             f"leave it out; {option('dt')} is its step",
         )
+
+
+def _sde_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
+    """Return (seed, None, dt) for the method `sde`. A dt of None lets each member choose its steps."""
+    if not outline.noises:
+        hint = "add a `noise` statement; for the chance of single events, use the method `ssa`"
+        raise error("E505", "the method `sde` draws a spec's noise, and this one has none", hint)
+    _refuse_tolerances(options)
+    dt = _sde_step(outline, options)
+    if dt is not None and not dt >= 1e-9:
+        raise error("E505", f"{option('dt')} is {dt:g}", "give the length of a step, or leave it out")
+    return check_count("seed", options.seed, least=0), None, dt
+
+
+def _binomial_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
+    """Return (seed, None, dt) for the binomial method."""
+    _refuse_tolerances(options)
     dt = _binomial_step(outline, options)
     if outline.discrete and not math.isclose(dt, outline.step):
         raise error(

@@ -22,7 +22,7 @@ from compartc.codegen.program import Program
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.model.capabilities import Operation, require
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.core.model import Model
+from compartc.runtime.core.model import OU, WALK, Model
 from compartc.runtime.r0.assumptions import assumption_warnings_of
 from compartc.runtime.r0.batched import (
     basic_reproduction_numbers,
@@ -147,6 +147,13 @@ class _RowReader:
         self._holds_delays = runner.outline.has_delays and runner.program.graph.has_delays
         # Running totals, each with one that is taken off it, where the module expects their difference.
         self._differences: list[tuple[str, str]] = []
+        self._noise_columns = _columns_of_lasting_noise(model)
+        if self._noise_columns:
+            from compartc.model.noise import with_held_noise
+
+            noisy = runner.program.graph
+            self._compiled = runner.derived("with held noise", lambda: with_held_noise(noisy)).analysed
+            return
         if not self._holds_delays:
             self._compiled = runner.analysed
             return
@@ -189,14 +196,15 @@ class _RowReader:
         return computed.values, warnings
 
     def _parameters(self, rows: Vector, p: Vector) -> Vector:
-        """Return the parameters as they are in each row, then the shares and the held delayed values."""
+        """Return the parameters as they are in each row, then the shares, and the held noise or delays."""
         model = self._model
         apply_recorded_parameters(model, rows, p)
-        if not self._holds_delays and not self._shares:
+        if not self._holds_delays and not self._shares and not self._noise_columns:
             return p
         held = np.zeros((self._compiled.solver.model.p_size, p.shape[1]))
         held[: self._own_parameters] = p[: self._own_parameters]
         held[self._shares] = rows[self._share_columns]
+        held[self._shares.stop :][: len(self._noise_columns)] = rows[self._noise_columns]
         if self._holds_delays:
             positions, recorded = np.array(model.recorded_positions), rows[len(model.labels) :]
             is_delayed = (positions >= model.lag_slot) & (positions < model.lag_slot + model.delays.total)
@@ -215,6 +223,14 @@ class _RowReader:
         for whole, part in self._differences:
             computed[slices[whole]] -= states[slices[part]]
         return computed
+
+
+def _columns_of_lasting_noise(model: Model) -> list[int]:
+    """Return the columns of a row that hold `ou` and `walk` noise."""
+    if not model.noise:
+        return []
+    families = np.repeat(model.noise.families, model.noise.statements.sizes)
+    return (len(model.labels) - len(families) + np.flatnonzero(np.isin(families, (OU, WALK)))).tolist()
 
 
 def _threshold_risks(

@@ -39,6 +39,7 @@ _CODES = {
     "short delay": "E409",
     "rate": "E406",
     "counts": "E407",
+    "noise": "E410",
     "negative": "W401",
     "lack": "W404",
     "dfe": "E304",
@@ -337,7 +338,16 @@ class Runner:
                     row, k = divmod(finite.argmin(), column[0].size)
                     warnings.append(not_finite(self.outline.strata(name)[k], column[row].flat[k], times[row]))
         return Trajectory(
-            self.outline, options.scenario, options.seed, values, times, p, rows, columns, warnings
+            self.outline,
+            options.scenario,
+            options.seed,
+            values,
+            times,
+            p,
+            rows,
+            columns,
+            warnings,
+            options.has_counts,
         )
 
     def reproduction_numbers(

@@ -58,7 +58,18 @@ class Trajectory:
     `values` are those that were given, and `p` is the whole vector of parameters at the start.
     """
 
-    __slots__ = ("outline", "outputs", "p", "rows", "scenario", "seed", "t", "values", "warnings")
+    __slots__ = (
+        "has_counts",
+        "outline",
+        "outputs",
+        "p",
+        "rows",
+        "scenario",
+        "seed",
+        "t",
+        "values",
+        "warnings",
+    )
 
     def __init__(
         self,
@@ -71,7 +82,9 @@ class Trajectory:
         rows: Vector,
         outputs: list[Vector],
         warnings: list[Diagnostic],
+        has_counts: bool,
     ) -> None:
+        self.has_counts = has_counts
         self.outline, self.scenario, self.seed, self.warnings = outline, scenario, seed, warnings
         self.values, self.t, self.p, self.rows, self.outputs = values, t, p, rows, outputs
 
@@ -103,7 +116,7 @@ class Trajectory:
     def columns(self) -> dict[str, Any]:
         """Return the whole run as a table, with a column for each stratum."""
         return table_of(
-            self.outline, self.t, {name: self.column(name) for name in self.names}, self.seed is not None
+            self.outline, self.t, {name: self.column(name) for name in self.names}, self.has_counts
         )
 
     def json_fields(self) -> dict[str, Any]:

@@ -92,17 +92,17 @@ class Bands:
         columns: dict[str, Any] = {free_title("quantile", self.quantiles): np.repeat(levels, len(self.t))}
         columns |= times
         columns |= {name: self.at(name, levels).ravel() for name in self.quantiles}
-        if self.options.jumps:
+        if self.options.has_counts:
             columns[free_title("extinct", self.quantiles)] = np.tile(self.extinct, len(levels))
         return columns
 
     def json_fields(self) -> dict[str, Any]:
-        """Return the bands, and extinction if the runs are stochastic, as a dictionary for JSON."""
+        """Return the bands, and extinction if the runs count individuals, as a dictionary for JSON."""
         probability = float(self.extinct[-1])
         return {
             "bands": {"t": self.t, "levels": self.levels, "quantiles": self.quantiles, "means": self.means},
             "extinction": None
-            if not self.options.jumps
+            if not self.options.has_counts
             else {
                 "compartments": self.carriers,
                 "probability": probability,

@@ -74,6 +74,16 @@ def test_binomial_steps_in_a_large_population_follow_the_equations(features, tmp
     assert_follows(case, compartments_of(case, run), expected_compartments(case), 3e-3)
 
 
+@covers(Operation.SDE, every=4)
+@BACKENDS
+def test_runs_with_faint_noise_follow_the_equations(features, backend, tmp_path):
+    case = build({*features, Feature.NOISE}, values=FAINT)
+    run = case.model(tmp_path).simulate(method="sde", seed=1, times=TIMES, backend=backend, **case.arguments)
+    assert not run.warnings
+    assert_follows(case, compartments_of(case, run), expected_compartments(case), 1e-3)
+    assert run["cases"] == pytest.approx(case.reference().run.cases(TIMES), abs=1e-3 * case.defaults["N"])
+
+
 @covers(Operation.ENSEMBLE, every=4)
 @BACKENDS
 def test_each_member_of_an_ensemble_follows_its_own_reference(features, backend, tmp_path):

@@ -25,6 +25,7 @@ class StochasticMethod(enum.StrEnum):
     ssa = "ssa"
     tau = "tau"
     binomial = "binomial"
+    sde = "sde"
 
 
 def compile_spec(

@@ -49,11 +49,13 @@ def run(
     check_outputs(out.files, model, *values.files, schedule, draws)
     check_strata(strata, model)
     if (runs or 1) == 1 and quantiles is not None and not draws:
-        raise error("E505", "one run has no quantiles", "add `--method ssa --runs 1000`, or `--draws FILE`")
+        many = "--runs 1000" if model._is_stochastic(method.value) else "--method ssa --runs 1000"
+        raise error("E505", "one run has no quantiles", f"add `{many}`, or `--draws FILE`")
     arguments = values.arguments() | span._asdict() | solver._asdict()
     arguments |= {"schedule": schedule, "method": method.value, "dt": dt, "seed": seed}
 
-    if not method.is_stochastic and runs is None and not draws:
+    is_stochastic = model._is_stochastic(method.value)
+    if not is_stochastic and runs is None and not draws:
         if threads is not None or scheduler is not None:
             hint = "leave out `--threads` and `--scheduler`"
             raise error("E505", "one deterministic run cannot be shared out", hint)
@@ -67,14 +69,14 @@ def run(
     pending = model._prepare_ensemble(
         **arguments, draws=draws, runs=runs, threads=threads, client=scheduler, for_members=False
     )
-    if method.is_stochastic and seed is None and not out.shows_summary:
+    if is_stochastic and seed is None and not out.shows_summary:
         say(f"Seed {pending.seed}")
     if pending.size == 1:
         _show_run(pending.run_once(), strata, out)
     else:
         levels = None if quantiles is None else quantiles.split(",")
         with_bands = bool(out.plot) or out.shows_summary or out.has_heading
-        _stream_runs(pending.stream(levels, with_bands, strata), method.is_stochastic, out)
+        _stream_runs(pending.stream(levels, with_bands, strata), out)
 
 
 def _show_run(result: Run, strata: bool, out: Output) -> None:
@@ -86,7 +88,7 @@ def _show_run(result: Run, strata: bool, out: Output) -> None:
         result._print_summary(strata)
 
 
-def _stream_runs(stream: EnsembleStream, is_stochastic: bool, out: Output) -> None:
+def _stream_runs(stream: EnsembleStream, out: Output) -> None:
     """Make the runs, and write either each one as it arrives or the quantiles over all of them."""
     writes_each_run = not stream.levels and (out.file or not out.shows_summary)
     with out:
@@ -96,7 +98,7 @@ def _stream_runs(stream: EnsembleStream, is_stochastic: bool, out: Output) -> No
         out.finish(stream._json_fields)
     out.draw(stream._draw, is_partial=stream.done < stream.size)
     out.summarise(stream)
-    if is_stochastic and not out.shows_summary:
+    if stream.has_counts and not out.shows_summary:
         say(stream.extinction)
     print_diagnostics(stream.warnings)
     out.end()

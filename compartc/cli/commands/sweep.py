@@ -86,7 +86,7 @@ def sweep(
         **span._asdict(),
         **solver._asdict(),
     )
-    if method.is_stochastic and seed is None and not out.shows_summary:
+    if model._is_stochastic(method.value) and seed is None and not out.shows_summary:
         say(f"Seed {pending.seed}")
     if draws:  # the intervals need all rows
         batches: list[Columns] = []

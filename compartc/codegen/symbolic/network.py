@@ -164,19 +164,28 @@ class ReactionNetwork:
 
     def _refuse_what_cannot_jump(self) -> None:
         """Raise CompartcError for a clock, a fractional effect, or an event at an equality that drifts."""
-        graph, definitions = self.graph, self.system.definitions
+        graph = self.graph
+        if not self.system.has_counts:
+            self._refuse_equalities(self.system.varying)
+            return
         refuse_clocks(graph)
         for flow in self.jumping:
             if any(change % 1 or abs(change) > 1e9 for change in flow.effects.values()):
                 message = f"the flow `{flow.label}` does not move a whole number of individuals"
                 hint = "give it whole coefficients, or use a deterministic method"
                 raise CompartcError(graph.fault("E407", flow.span, message, hint))
-        if self.is_stepped:
-            return
+        if not self.is_stepped:
+            self._refuse_equalities(self._drifting)
+
+    def _refuse_equalities(self, gliding: set[Symbol]) -> None:
+        """Raise CompartcError for an event at an equality of these families, which pass over any value."""
+        graph, definitions = self.graph, self.system.definitions
         for k, node in self.conditions.items():
             lets = self._needed([node]) & self.system.varying & definitions.keys()
             formulas = [node.value, *(definitions[symbol].value for symbol in lets)]
-            if any(self.drifts(test) for x in formulas for test in x.atoms(fn.Equal, fn.Unequal)):
+            if any(
+                cells.families(test) & gliding for x in formulas for test in x.atoms(fn.Equal, fn.Unequal)
+            ):
                 message = "a stochastic run cannot find the instant at which this equality holds"
                 raise CompartcError(graph.fault("E405", graph.events[k].span, message, "write `>=` or `<=`"))
 

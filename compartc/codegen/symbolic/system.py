@@ -23,6 +23,7 @@ from compartc.language import expressions as ex
 from compartc.model.delays import refuse_moving_delays
 from compartc.model.graph import Event, Flow, Graph
 from compartc.model.infection.roles import is_signed
+from compartc.model.noise import split_white
 from compartc.model.state_tests import with_state_tests
 
 _PLAIN = (fn.Lagged, fn.Ratio, fn.Scaled, fn.Choose, fn.Stepwise, sympy.core.function.AppliedUndef)
@@ -34,6 +35,14 @@ def contribution(flow: Flow, rows: list[tuple[ArrayElement, float]], rate: Expr)
     return Contribution(rows, rate, flow.variables, ends)
 
 
+def _drift_and_white_part(graph: Graph, rate: ex.Expr) -> tuple[ex.Expr, ex.Expr]:
+    """Return a rate without white noise, and what that adds to it."""
+    if not graph.noises:
+        return rate, ex.ZERO
+    drift, coefficients = split_white(graph, rate)
+    return drift, ex.add([ex.Product((x, noise), (False, False)) for noise, x in coefficients.items()])
+
+
 def velocity(symbol: Symbol) -> Symbol:
     """Return the symbol for the time derivative of a state or a let."""
     suffix = "_" if isinstance(symbol, fn.Internal) else ""  # a spec may have a symbol of the same name
@@ -43,14 +52,16 @@ def velocity(symbol: Symbol) -> Symbol:
 class SymbolicSystem:
     """A model's rates, triggers and watched formulas in SymPy, with the definitions that they read.
 
-    `states` are the compartments, and then the running totals of named flows. Of its translators, `literal`
-    takes formulas as they are written, `switching` is for the solver, and `acting` is for the actions of
-    events.
+    `states` are the compartments, then the running totals of named flows, and then the noises. `rates` are
+    without white noise, and `white_rates` has what that adds. Of its translators, `literal` takes formulas as
+    they are written, `switching` is for the solver, and `acting` is for the actions of events.
     """
 
-    def __init__(self, graph: Graph, stochastic: bool = False) -> None:
+    def __init__(self, graph: Graph, stochastic: bool = False, is_diffusion: bool = False) -> None:
+        """Translate a graph. A `stochastic` run counts whole individuals, unless it `is_diffusion`."""
         graph = graph if stochastic else with_state_tests(graph)
         self.graph, self.stochastic = graph, stochastic
+        self.has_counts = stochastic and not is_diffusion
         refuse_moving_delays(graph)
         reported = graph.reported_formulas()
         steering = graph.counted_flows(*graph.dynamic_formulas())
@@ -64,6 +75,11 @@ class SymbolicSystem:
         }
         axes = {Symbol(name): item.axes for name, item in graph.compartments.items()}
         axes |= {tally_symbol("cumulative", flow): flow_axes for flow, flow_axes in self.tallies.items()}
+        self.noises = {Symbol(name): noise for name, noise in graph.noises.items()}
+        axes |= {symbol: noise.axes for symbol, noise in self.noises.items()}
+        # The axes of each state, by its label.
+        labels = [*graph.compartments, *(f"cumulative({flow})" for flow in self.tallies), *graph.noises]
+        self.state_axes = dict(zip(labels, axes.values(), strict=True))
         self.states: dict[Symbol, Extent] = cells.lay_out(
             {x: graph.shape(names) for x, names in axes.items()}
         )
@@ -84,9 +100,11 @@ class SymbolicSystem:
         self.kept: dict[Symbol, None] = {}
 
         # The flows that move something come first, since they make the thresholds that others heed.
-        moving = iter(self._stepping(*(flow.rate for flow in graph.flows if flow.effects)))
-        counting = iter(self._stepping(*(flow.rate for flow in graph.flows if not flow.effects)))
+        parts = [(flow, *_drift_and_white_part(graph, flow.rate)) for flow in graph.flows]
+        moving = iter(self._stepping(*(drift for flow, drift, _ in parts if flow.effects)))
+        counting = iter(self._stepping(*(drift for flow, drift, _ in parts if not flow.effects)))
         rates = [next(moving if flow.effects else counting) for flow in graph.flows]
+        white_rates = self._stepping(*(white for _, _, white in parts))
         self.switching.note_mixed_indicators()
         self.switching.note_coincidences()
         self.acting = ActionTranslator(self.switching) if self.thresholds else self.literal
@@ -103,6 +121,7 @@ class SymbolicSystem:
                 definition = definition._replace(value=self._hoist_constants(definition.value))
             self.definitions[symbol] = definition
         self.rates = list(map(self._hoist_constants, rates))
+        self.white_rates = list(map(self._hoist_constants, white_rates))
         if stochastic:  # these are then read after every jump
             self.triggers = [list(map(self._hoist_constants, trigger)) for trigger in self.triggers]
             self.watched = list(map(self._hoist_constants, self.watched))

@@ -125,7 +125,7 @@ def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
         cells = map(format_number, (bands.means[name][-1], *bands.at(name, levels)[:, -1]))
         table.add_row(Text(name, style="bold"), *cells, Text(sparkline(bands.means[name]), style="cyan"))
     console.print(table)
-    if options.jumps:
+    if options.has_counts:
         console.print("", *map(printable, bands.extinction.splitlines()), sep="\n")
 
 

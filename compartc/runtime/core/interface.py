@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.messages import net_rates
-from compartc.runtime.core.model import Model
+from compartc.runtime.core.model import GAMMA, Model
 from compartc.runtime.core.run import FAILED
 from compartc.runtime.core.solver import BatchOutcomes, Examples, Solver, checked_vector
 from compartc.runtime.core.states import MemberStates
@@ -258,8 +258,13 @@ def _with_rows_before(model: Model, times: Doubles, states: Doubles, p: Doubles)
     pairs = np.zeros((len(states), 2, model.columns))
     pairs[:, :, : model.public_size] = states[:, None]
     pairs[:, :, size:] = env[model.recorded_positions]
-    if size > model.compartments:
-        totals = slice(model.compartments, size)
+    first_noise = size
+    if model.noise:  # each is at its mean
+        families = np.repeat(model.noise.families, model.noise.statements.sizes)
+        first_noise -= len(families)
+        pairs[:, :, first_noise:size] = families == GAMMA
+    if first_noise > model.compartments:
+        totals = slice(model.compartments, first_noise)
         step = model.grid[0] if model.grid else 1.0
         for time, (before, now) in zip(times, pairs, strict=True):
             before[totals] -= step * net_rates(model, time, now, env)[totals]

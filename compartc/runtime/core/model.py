@@ -95,6 +95,34 @@ class Thresholds(NamedTuple):
     caveats: Mapping[int, tuple[str, str, int]]
 
 
+# The families of noise.
+OU, WALK, WHITE, GAMMA = range(4)
+
+
+class Noises(NamedTuple):
+    """A model's `noise` statements. Their values are the last of the solver's states."""
+
+    statements: Statements
+    families: Sequence[int]
+    # The flow statements that read any noise, and those that read gamma noise.
+    noisy_flows: Sequence[int]
+    gamma_flows: Sequence[int]
+
+
+class Diffusion(NamedTuple):
+    """What the method `sde` needs to know of a model. `noise.state` explains the pack."""
+
+    lanes: int
+    # Where the strata of each compartment end, and the compartments that may go below 0.
+    compartment_ends: Sequence[int]
+    signed: Ranges
+    # The pack ends with so much of `env`, and then a row for each integral that a summary asks for.
+    packed_env_size: int
+    integrals: int
+    # The longest default step.
+    longest_step: float
+
+
 class Model(NamedTuple):
     """A model's sizes, layout and kernels.
 
@@ -120,11 +148,11 @@ class Model(NamedTuple):
     | delays | The same, as it is before any switch is set; then the length of each delay |
     | drifts | How fast each threshold's value moves; then those values. It reads the rates after these |
 
-    `jumps.state` lists those of stochastic runs.
+    `jumps.state` lists those of stochastic runs, and `noise.processes` those of noise.
     """
 
     start: float
-    # The solver's states. Only outputs read those beyond the public ones.
+    # The solver's states. Beyond the public ones are running totals that only outputs read, and noises.
     labels: Sequence[str]
     compartments: int
     public_size: int
@@ -172,6 +200,8 @@ class Model(NamedTuple):
     thresholds: Thresholds | None = None
     tape: Tape | None = None
     network: JumpNetwork | None = None
+    noise: Noises | None = None
+    diffusion: Diffusion | None = None
     # A stochastic run is extinct when these compartments are empty.
     carriers: tuple[str, ...] = ()
     # It raises SimulationError if the model has no R0.

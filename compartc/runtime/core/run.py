@@ -30,6 +30,7 @@ from compartc.runtime.jit.primitives import fused, inner, kernel_pointer, new_ru
 # The values of `Run.status`: why a run stopped early. It is 0 while all is well.
 STALLED, TOO_SLOW, BAD_START, CHATTER, EVENT_LOOP, BAD_ACTION, BAD_TIMING, BETWEEN_STEPS = range(1, 9)
 BAD_RATE, BELOW_ZERO, OVERFLOW, HALTED, BAD_DELAY, TANGLED, TOO_FREQUENT, SHORT_DELAY = range(9, 17)
+BAD_NOISE = 17
 # A member's outcome, unless it is 0: something went negative; it failed; a count limited a flow or an event.
 NEGATIVE, FAILED, LIMITED = 1, 2, 3
 # A flag beside the outcome: the member was solved, but its numbers come with a warning.

@@ -141,12 +141,17 @@ def step_to_stop(handle: Any) -> float:
             copy_row(run)
         if run.row == run.row_count:
             break
+        if run.noise:
+            run.step_end = until
+            run.begin_noisy_step(run.handle)
         if not run.flow_rates(0, run.t, run.y, run.env, run.rates) < np.inf:
             checked_total(run)
         if run.status:
             break
         accumulate(run, run.t, until - run.t)
         _draw_step(run, steps, until - run.t)
+        if run.noise:
+            run.end_noisy_step(run.handle)
         run.t = until
         track_peaks(run, until)
         if run.has_conditions and any_condition_changed(run, until):

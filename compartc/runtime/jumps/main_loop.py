@@ -108,6 +108,8 @@ def _begin_jumps(run: JumpRun, p: Doubles, y0: Doubles, key: Words, number: int)
     """Start the member with this number in the whole ensemble."""
     begin_member(run, p, y0)
     seed_member(run, key, number)
+    if run.noise:
+        run.start_noise(run.handle)
     if run.is_direct:
         run.wait = exponential(run)
     if run.stepping:

@@ -9,7 +9,7 @@ import numpy as np
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import JumpNetwork, Model
-from compartc.runtime.core.run import FAILED, LIMITED, allocate_runs, kernels_of
+from compartc.runtime.core.run import BAD_NOISE, FAILED, LIMITED, allocate_runs, kernels_of
 from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.primitives import method_pointer
@@ -18,6 +18,7 @@ from compartc.runtime.jumps.counting import as_counts
 from compartc.runtime.jumps.main_loop import jump_members
 from compartc.runtime.jumps.messages import jump_failure, long_step_warning, shortage_warning, too_many_steps
 from compartc.runtime.jumps.state import JumpRun, adjacency_lists
+from compartc.runtime.noise.processes import bad_noise_failure
 
 MOST_JUMPS = 4_000_000_000
 
@@ -49,10 +50,7 @@ class StochasticSolver(Solver):
 
     def options_from(self, t: float, options: Any) -> Any:
         """Return the options with the time mixed into the seed, so that pieces of a run are independent."""
-        seed, *others = options
-        seed_words = np.random.SeedSequence(seed).generate_state(4)
-        time_words = np.array([t]).view(np.uint32)  # a seed must be integers, so these are the bits of t
-        return np.append(seed_words, time_words), *others
+        return seed_from(t, options[0]), *options[1:]
 
     def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
         """Advance a batch. The options are the seed, rtol or None, dt or None, and perhaps `halt`.
@@ -85,6 +83,8 @@ class StochasticSolver(Solver):
 
     @np.errstate(all="ignore")
     def handle_status(self, workspace: list[JumpRun], run: JumpRun) -> tuple[int, list[SimulationError]]:
+        if run.status == BAD_NOISE:
+            return FAILED, [bad_noise_failure(self.model, run)]
         if run.status:
             return FAILED, [jump_failure(self.model, self.network, run)]
         if run.shortage:
@@ -126,6 +126,13 @@ class StochasticSolver(Solver):
             "random": np.zeros(4, dtype=np.uint64),
         }
         return allocate_runs(JumpRun, model, 1, sizes, **fields)
+
+
+def seed_from(t: float, seed: Any) -> Any:
+    """Return a seed that is made from this one and the time."""
+    seed_words = np.random.SeedSequence(seed).generate_state(4)
+    time_words = np.array([t]).view(np.uint32)  # a seed must be integers, so these are the bits of t
+    return np.append(seed_words, time_words)
 
 
 def checked_seed(seed: Any, rtol: float | None = None, dt: float | None = None) -> tuple[Any, ...]:

@@ -17,6 +17,7 @@ Whatever only one method needs is in a workspace, which is a struct that the met
 | `thinning` | `RateBounds` | `rate_bounds` |
 | `leaping` | `TauLeaping` | `tau_leaping` |
 | `stepping` | `BinomialSteps` | `binomial_steps` |
+| `noise` | `NoiseProcesses` | `noise.processes` |
 """
 
 from typing import Any
@@ -63,6 +64,11 @@ class JumpRun(Run):
     burst: int
     # It leaps, or takes steps of fixed length, until the next stop.
     leap_to_stop: Method
+    # With noise, these start a member's, and go before and after the binomial step that ends at `step_end`.
+    start_noise: Method
+    begin_noisy_step: Method
+    end_noisy_step: Method
+    step_end: float
     # Another thread sets halt[0] to end the run.
     halt: Bytes
 
@@ -88,6 +94,7 @@ class JumpRun(Run):
     thinning: Any
     leaping: Any
     stepping: Any
+    noise: Any
 
 
 as_jump_run = handle_caster(JumpRun)
