@@ -8,7 +8,15 @@ import compartc
 from capabilities.cells import BACKENDS, covers
 from capabilities.models import build
 from capabilities.reference import CUMULATIVE, STEP
-from capabilities.trajectories import TIMES, assert_follows, compartments_of, expected_compartments, names_of
+from capabilities.trajectories import (
+    TIMES,
+    assert_follows,
+    compartments_of,
+    expected_compartments,
+    names_of,
+    widened,
+    with_faint_noise,
+)
 from compartc.model.capabilities import Feature, Operation, allows
 
 
@@ -49,12 +57,16 @@ def slopes_of(rhs, y):
 @covers(Operation.COMPILE, every=4)
 @BACKENDS
 def test_a_module_follows_the_reference(features, backend, tmp_path):
-    case = build(features)
+    case = with_faint_noise(features)
     module = module_of(case.model(tmp_path), backend)
-    assert_follows(case, by_compartment(case, module.simulate(TIMES)), expected_compartments(case), 1e-6)
+    assert_follows(
+        case, by_compartment(case, module.simulate(TIMES)), expected_compartments(case), widened(case, 1e-6)
+    )
     members = module.ensemble(TIMES, module.parameters(beta=np.array([0.6, 0.45])), threads=1)
     for rows, beta in zip(members, [0.6, 0.45], strict=True):
-        assert by_compartment(case, rows) == pytest.approx(expected_compartments(case, beta=beta), abs=1e-3)
+        assert by_compartment(case, rows) == pytest.approx(
+            expected_compartments(case, beta=beta), abs=widened(case, 1e-3, case.defaults["N"])
+        )
 
 
 @covers(Operation.COMPILE, every=0)
@@ -75,7 +87,7 @@ def test_a_stochastic_module_repeats_the_models_run_or_is_refused(features, meth
 @covers(Operation.MODULE_JACOBIAN, every=4)
 @BACKENDS
 def test_a_modules_jacobian_has_the_slopes_of_the_reference(features, backend, tmp_path):
-    case = build(features)
+    case = with_faint_noise(features)
     module, rhs = module_of(case.model(tmp_path), backend), rhs_of(case, case.reference())
     # The infected are above the threshold here.
     y, p = np.linspace(300, 100, len(module.STATES)), module.parameters()

@@ -55,10 +55,11 @@ def absent(part):
 DATA = "data.csv"
 RANGE = {"u": (0, 0.5)}
 REQUESTS = {
-    Operation.RUN: run("auto"),
+    Operation.RUN: run("explicit"),
     Operation.SSA: run("ssa"),
     Operation.TAU: run("tau"),
     Operation.BINOMIAL: run("binomial"),
+    Operation.SDE: run("sde"),
     Operation.ENSEMBLE: Request(
         lambda model, **more: model.ensemble({"u": [0, 0.1]}, **more), "run SPEC --method ssa --runs 2"
     ),

@@ -7,8 +7,15 @@ import compartc
 from capabilities.cells import BACKENDS, covers
 from capabilities.models import build
 from capabilities.reference import END, STEP, I, R
-from capabilities.trajectories import TIMES, assert_follows, compartments_of, expected_compartments
-from compartc.model.capabilities import Feature, Operation, allows
+from capabilities.trajectories import (
+    TIMES,
+    assert_follows,
+    compartments_of,
+    expected_compartments,
+    widened,
+    with_faint_noise,
+)
+from compartc.model.capabilities import NOISES, Feature, Operation, allows
 
 
 @covers(Operation.RUN)
@@ -66,7 +73,7 @@ def test_leaps_in_a_large_population_follow_the_equations(features, tmp_path):
 
 @covers(Operation.BINOMIAL, every=8)
 def test_binomial_steps_in_a_large_population_follow_the_equations(features, tmp_path):
-    case = build(features, values={"N": 10**9})
+    case = with_faint_noise(features, Operation.BINOMIAL, values={"N": 10**9})
     dt = STEP if Feature.DISCRETE in features else 1 / 64
     run = case.model(tmp_path).simulate(
         method="binomial", dt=dt, seed=1, times=TIMES, backend="numpy", **case.arguments
@@ -77,7 +84,7 @@ def test_binomial_steps_in_a_large_population_follow_the_equations(features, tmp
 @covers(Operation.SDE, every=4)
 @BACKENDS
 def test_runs_with_faint_noise_follow_the_equations(features, backend, tmp_path):
-    case = build({*features, Feature.NOISE}, values=FAINT)
+    case = with_faint_noise(features if set(NOISES).intersection(features) else [*features, Feature.NOISE])
     run = case.model(tmp_path).simulate(method="sde", seed=1, times=TIMES, backend=backend, **case.arguments)
     assert not run.warnings
     assert_follows(case, compartments_of(case, run), expected_compartments(case), 1e-3)
@@ -87,7 +94,7 @@ def test_runs_with_faint_noise_follow_the_equations(features, backend, tmp_path)
 @covers(Operation.ENSEMBLE, every=4)
 @BACKENDS
 def test_each_member_of_an_ensemble_follows_its_own_reference(features, backend, tmp_path):
-    case = build(features)
+    case = with_faint_noise(features)
     # The first member comes again after another, which must leave nothing behind.
     members = {"beta": [0.6, 0.45, 0.6], "gamma": [0.2, 0.15, 0.2]}
     if Feature.DELAY in features:
@@ -98,14 +105,18 @@ def test_each_member_of_an_ensemble_follows_its_own_reference(features, backend,
     assert list(runs.status) == ["ok"] * 3
     for k, states in enumerate(compartments_of(case, runs)):
         values = {name: column[k] for name, column in members.items()}
-        assert states == pytest.approx(expected_compartments(case, **values), abs=1e-3)
-        assert runs["cases"][k] == pytest.approx(case.reference(**values).run.cases(TIMES), abs=1e-3)
+        assert states == pytest.approx(
+            expected_compartments(case, **values), abs=widened(case, 1e-3, case.defaults["N"])
+        )
+        assert runs["cases"][k] == pytest.approx(
+            case.reference(**values).run.cases(TIMES), abs=widened(case, 1e-3, case.defaults["N"])
+        )
 
 
 @covers(Operation.BATCH, every=4)
 @BACKENDS
 def test_a_batch_that_is_advanced_and_reordered_follows_the_reference(features, backend, tmp_path):
-    case = build(features)
+    case = with_faint_noise(features)
     betas = [0.6, 0.45]
     batch = case.model(tmp_path).start({"beta": betas}, backend=backend, threads=1, **case.arguments)
     states = np.array([expected_compartments(case, beta=beta) for beta in betas])
@@ -113,8 +124,10 @@ def test_a_batch_that_is_advanced_and_reordered_follows_the_reference(features, 
     order = np.array([0, 1])
     for k, time in enumerate(TIMES):
         batch.advance(time)
-        assert compartments_of(case, batch) == pytest.approx(states[order, k], abs=1e-3)
-        assert batch["cases"] == pytest.approx(cases[order, k], abs=1e-3)
+        assert compartments_of(case, batch) == pytest.approx(
+            states[order, k], abs=widened(case, 1e-3, case.defaults["N"])
+        )
+        assert batch["cases"] == pytest.approx(cases[order, k], abs=widened(case, 1e-3, case.defaults["N"]))
         # The members change places, until at last both are copies of one.
         indices = [1, 1] if time == 25 else [1, 0]
         batch.reorder(indices)
@@ -124,7 +137,7 @@ def test_a_batch_that_is_advanced_and_reordered_follows_the_reference(features, 
 @covers(Operation.BATCH, every=0)
 @pytest.mark.parametrize("method", [Operation.SSA, Operation.TAU, Operation.BINOMIAL])
 def test_a_stochastic_batch_follows_the_equations_or_is_refused(features, method, tmp_path):
-    case = build(features, values={"N": 10**9 if method is Operation.BINOMIAL else 10**6})
+    case = with_faint_noise(features, method, values={"N": 10**9 if method is Operation.BINOMIAL else 10**6})
     options = {"method": method.value, "seed": 1, "members": 8, "threads": 1} | case.arguments
     if not allows(method, features):
         with pytest.raises(compartc.CompartcError, match=f"`{method}` cannot take"):
@@ -146,27 +159,27 @@ def test_a_stochastic_batch_follows_the_equations_or_is_refused(features, method
 @covers(Operation.RT, every=3)
 @BACKENDS
 def test_rt_along_a_run(features, backend, tmp_path):
-    case = build(features, more="output Rt")
+    case = with_faint_noise(features, more="output Rt")
     run = case.model(tmp_path).simulate(times=TIMES, backend=backend, **case.arguments)
     expected = case.reference().run
-    assert run["Rt"] == pytest.approx([expected.rt(t) for t in TIMES], rel=1e-5)
+    assert run["Rt"] == pytest.approx([expected.rt(t) for t in TIMES], rel=widened(case, 1e-5, 3))
 
 
 @covers(Operation.RT, every=5)
 def test_r0_along_a_run_has_the_contact_of_each_row(features, tmp_path):
-    case = build(features, more="output R0")
+    case = with_faint_noise(features, more="output R0")
     run = case.model(tmp_path).simulate(times=TIMES, backend="numpy", **case.arguments)
     reference = case.reference()
     # The disease-free state has no cumulative infections, but a lockdown has changed a parameter.
     contacts = [reference.contact(t, locked=t >= reference.run.locked_at) for t in TIMES]
     expected = [reference.reproduction_number(contact, reference.size) for contact in contacts]
-    assert run["R0"] == pytest.approx(expected, rel=1e-6)
+    assert run["R0"] == pytest.approx(expected, rel=widened(case, 1e-6))
 
 
 @covers(Operation.SWEEP, every=4)
 @BACKENDS
 def test_a_sweep_measures_each_run(features, backend, tmp_path):
-    case = build(features)
+    case = with_faint_noise(features)
     infected, recovered = case.total("I"), case.total("R")
     measures = [f"final({recovered})", "value(known, 17)", f"integral({infected})", f"peak({infected})"]
     sweep = case.model(tmp_path).sweep(measures, {"beta": [0.45, 0.6]}, backend=backend, **case.arguments)
@@ -177,10 +190,10 @@ def test_a_sweep_measures_each_run(features, backend, tmp_path):
         area = STEP * curve[:-1].sum() if Feature.DISCRETE in features else np.trapezoid(curve, times)
         measured = [sweep[measure][k] for measure in measures]
         assert measured[:3] == pytest.approx(
-            [expected.state(END)[R].sum(), expected.known([17])[0], area], rel=1e-5
+            [expected.state(END)[R].sum(), expected.known([17])[0], area], rel=widened(case, 1e-5, 3)
         )
         # The reference's grid may miss a peak that is a corner.
-        assert measured[3] == pytest.approx(curve.max(), rel=5e-4)
+        assert measured[3] == pytest.approx(curve.max(), rel=widened(case, 5e-4, 3))
 
 
 @covers(Operation.SENSITIVITY, every=15)

@@ -5,10 +5,26 @@ import pytest
 
 from capabilities.models import build
 from capabilities.reference import END
-from compartc.model.capabilities import Feature
+from compartc.model.capabilities import NOISES, Feature, Operation, allows
 
 # Steps of the discrete model too. Some fall on events, and some between them.
 TIMES = np.arange(0, END + 1, 2.5)
+
+
+def with_faint_noise(features, method=None, values=None, more=""):
+    """Return the case in which any noise is too faint to see. `tests/simulate/test_noise.py` tests its size.
+
+    Without a `method`, noise is run by `sde`, so the test is skipped for what that refuses.
+    """
+    if method is None and set(NOISES).intersection(features) and not allows(Operation.SDE, features):
+        pytest.skip("`sde` refuses this model")
+    faint = dict.fromkeys(("drift_sd", "shock_sd", "burst_sd"), 1e-7)
+    return build(features, values=faint | (values or {}), more=more)
+
+
+def widened(case, tolerance, scale=1):
+    """Return a tolerance; or with noise, that of the default steps, which is 0.1% of `scale`."""
+    return 1e-3 * scale if case.has(*NOISES) else tolerance
 
 
 def names_of(case):
@@ -32,7 +48,7 @@ def assert_follows(case, computed, expected, tolerance):
     """Assert agreement to this share of the population, and that no feature matters so little."""
     allowed = tolerance * case.defaults["N"]
     assert computed == pytest.approx(expected, abs=allowed)
-    for feature in case.features - {Feature.EQUATIONS, Feature.OUTPUT_DELAY}:
+    for feature in case.features - {Feature.EQUATIONS, Feature.OUTPUT_DELAY, *NOISES}:
         without = build(case.features - {feature}, values=case.values)
         susceptible = [expected_compartments(x)[:, 0].sum(axis=-1) for x in (case, without)]
         assert np.abs(susceptible[0] - susceptible[1]).max() > 2 * allowed, f"{feature} could be ignored"
