@@ -104,7 +104,7 @@ def binomial(run: JumpRun, trials: float, share: float) -> float:
     if trials * p < INVERSION_LIMIT:
         level = uniform(run)
         if level <= 1.0 - trials * p:  # by Bernoulli's inequality, the chance of 0 is at least that
-            count = np.float64(0.0)
+            count = 0.0
         else:
             count = binomial_by_inversion(run, level, trials, p / (1.0 - p), np.exp(trials * np.log1p(-p)))
     else:
@@ -120,15 +120,15 @@ def binomial_by_inversion(
     most = min(int(trials), len(_RECIPROCALS) - 1)
     factor = odds * (trials + 1.0)
     while True:
-        count, summed, chance, cumulative = 0, 0, chance_of_none, np.float64(0.0)
+        count, summed, chance, cumulative = 0, 0, chance_of_none, 0.0
         while count == summed and count <= most:
             for _ in range(4):  # four terms without a branch, which the processor would often guess wrong
                 cumulative += chance
-                count += cumulative < level
+                count += int(cumulative < level)
                 chance *= factor * _RECIPROCALS[summed] - odds
                 summed += 1
         if count <= most:
-            return np.float64(count)
+            return float(count)
         level = uniform(run)  # rounding has left the sum of all chances below the level
 
 
