@@ -15,6 +15,7 @@ NAMES = (
     "precision",
     "strata",
     "jumps",
+    "noise",
     "delays",
     "fit",
     "early_chance",

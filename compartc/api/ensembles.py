@@ -56,10 +56,7 @@ class PendingEnsemble:
         ensemble = self._ensemble
         trajectory = stochastic_run(ensemble, self._workers)
         trajectory.warnings += self._value_warnings
-        note = ensemble.options.step_note(ensemble.runner.outline)
-        if not ensemble.options.has_counts:  # nobody need have asked for the method, so it is named
-            note = f", by {ensemble.options.method}{note}"
-        return Run(trajectory, self._inputs, note)
+        return Run(trajectory, self._inputs, ensemble.options.step_note(ensemble.runner.outline))
 
     def gather(self, summaries: list[str] | None) -> Runs:
         """Make all runs, and keep their trajectories or only these summaries. Ctrl-C leaves a part."""

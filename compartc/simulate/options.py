@@ -52,7 +52,7 @@ class RunOptions(NamedTuple):
         """Return the step of `binomial` or `sde` as words for a heading, such as `, steps of 7`."""
         if self.method == "sde":
             dt = _sde_step(outline, self)
-            return f", steps of up to {dt:g}" if dt else ", steps that follow the state"
+            return f", sde in steps of up to {dt:g}" if dt else ", sde in steps that follow the state"
         if self.method != "binomial":
             return ""
         return f", steps of {_binomial_step(outline, self):g}"

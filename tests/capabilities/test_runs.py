@@ -162,7 +162,10 @@ def test_rt_along_a_run(features, backend, tmp_path):
     case = with_faint_noise(features, more="output Rt")
     run = case.model(tmp_path).simulate(times=TIMES, backend=backend, **case.arguments)
     expected = case.reference().run
-    assert run["Rt"] == pytest.approx([expected.rt(t) for t in TIMES], rel=widened(case, 1e-5, 3))
+    rt = np.array([expected.rt(t) for t in TIMES])
+    # Where the equations slide along a threshold, Rt is 1; a run with noise is on one side or the other.
+    rows = ~np.isclose(rt, 1) if case.has(*NOISES) else slice(None)
+    assert run["Rt"][rows] == pytest.approx(rt[rows], rel=widened(case, 1e-5, 3))
 
 
 @covers(Operation.RT, every=5)

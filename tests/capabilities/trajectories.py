@@ -23,8 +23,13 @@ def with_faint_noise(features, method=None, values=None, more=""):
 
 
 def widened(case, tolerance, scale=1):
-    """Return a tolerance; or with noise, that of the default steps, which is 0.1% of `scale`."""
-    return 1e-3 * scale if case.has(*NOISES) else tolerance
+    """Return a tolerance; or with noise, that of the default steps, which is 0.1% of `scale`.
+
+    Steps do not slide along a threshold, but cross it to and fro, and have the order 1 there.
+    """
+    if not case.has(*NOISES):
+        return tolerance
+    return scale * (3e-3 if case.has(Feature.THRESHOLD) else 1e-3)
 
 
 def names_of(case):

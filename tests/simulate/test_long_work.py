@@ -67,6 +67,9 @@ def test_a_cluster_gives_the_local_results_even_if_a_worker_dies(cluster, tmp_pa
 
     command = ("run", "sir", "--method", "ssa", "--runs", 9, "--seed", 1, "--until", 9)
     assert cli(*command, "--scheduler", address) == cli(*command)
+    (tmp_path / "noisy.comp").write_text("compartments X = 1\ndX = -X * dt + 0.1 * X * dW")
+    command = ("run", tmp_path / "noisy.comp", "--runs", 9, "--seed", 1, "--until", 2, "--backend", "numpy")
+    assert cli(*command, "--scheduler", address) == cli(*command)
 
     def update(_, done):
         if done >= 20:

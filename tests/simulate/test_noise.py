@@ -211,6 +211,12 @@ def test_violent_noise_keeps_the_total_and_the_signs(options):
     assert runs["cases"].sum(axis=1) == pytest.approx(1e6 - 10 - runs["S"][:, -1], abs=1e-6)
 
 
+def test_a_condition_fires_on_time_without_noise():
+    text = "time 0 to 400\ncompartments X = 1\nparam r = 0.3\ndX = r * X * dt + 0 * dW\nwhen X > 2: r = -0.3"
+    run = loads(text).simulate(seed=1, until=4, backend="numpy")
+    assert run["X"][-1] == pytest.approx(4 * np.exp(-1.2), rel=1e-3)
+
+
 def test_rt_reads_the_present_noise():
     run = loads(EPIDEMIC).simulate(seed=1, backend="numba")
     assert run["level"].std() > 0.03
@@ -293,6 +299,11 @@ def test_the_command_runs_a_spec_with_noise_by_sde(cli, tmp_path):
     runs = loads(SIS).ensemble(runs=2, until=1, seed=seed)
     assert code == 0
     assert np.loadtxt(out.splitlines()[1:], delimiter=",")[:, 2] == pytest.approx(runs["I"].ravel())
+
+
+def test_a_sweep_may_measure_only_the_analysis():
+    sweep, codes = codes_of(lambda: loads(EPIDEMIC).sweep("R0", {"beta": [0.2, 0.4]}))
+    assert sweep["R0"] == pytest.approx([1, 2]) and "W318" in codes
 
 
 # Faults

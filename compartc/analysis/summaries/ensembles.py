@@ -162,9 +162,10 @@ class SummariesJob:
             idle.append("step")
         if not of_run:
             idle += ["until", "method", "rtol", "atol"]
+        default_method = RunOptions().for_model(self.runner.outline).method
         for name in idle:
             value = getattr(options, name)
-            is_default = value is None or (isinstance(value, str) and value == "auto")
+            is_default = value is None or (isinstance(value, str) and value in ("auto", default_method))
             if not is_default:
                 hint = "leave it out: none of them needs a run"
                 if of_run:

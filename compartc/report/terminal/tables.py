@@ -116,6 +116,8 @@ def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
     outline, options = bands.outline, bands.options
     levels = levels or (0.05, 0.5, 0.95)
     made = f"runs by {options.method}, seed {options.seed}" if options.jumps else "draws"
+    if options.method == "sde":  # the note on its step names it
+        made = f"runs, seed {options.seed}"
     note = f"{_span(outline, bands.t)}, {bands.runs:,} {made}{options.step_note(outline)}"
     console = show_heading(outline, note, bands.scenario)
     names = [*outline.compartments, *outline.outputs]

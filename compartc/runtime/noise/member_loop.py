@@ -58,7 +58,7 @@ from compartc.runtime.noise.state import (
     as_diffusion_run,
     in_pack,
 )
-from compartc.runtime.noise.step_size import choose_step, flag_long_for_noise
+from compartc.runtime.noise.step_size import choose_step, flag_long_for_noise, step_to_condition
 
 # After so many steps, a member whose step is far too short to reach the end gives up.
 _STEPS_ON_TRIAL = 1_000_000
@@ -223,6 +223,10 @@ def _begin_block(run: DiffusionRun) -> bool:
             count = 1 if run.takes_single_steps else int(min(needed, run.steps_to_measure))
             run.step = (until - run.t) / needed
             run.block_end = until if count == needed else run.t + count * run.step
+            if run.has_conditions:
+                shorter = step_to_condition(run, run.step)
+                if shorter < run.step:
+                    run.step, run.block_end = shorter, run.t + shorter
             if as_noise_processes(run.noise).gamma_count:
                 move_gamma_flows(run, run.t, 0.5 * run.step)
             if not run.status:

@@ -9,9 +9,10 @@ from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import OU
 from compartc.runtime.core.vectors import copy_values, fill_values
 from compartc.runtime.jit.primitives import inner, starting_at
+from compartc.runtime.jumps.between_jumps import any_condition_changed
 from compartc.runtime.noise.limiting import evaluate_parts
 from compartc.runtime.noise.processes import NoiseProcesses, as_noise_processes
-from compartc.runtime.noise.state import DiffusionRun
+from compartc.runtime.noise.state import DiffusionRun, add_flow
 
 # The step times the fastest rate, or times the variance of the strongest noise: by default, and at most.
 _DEFAULT_SHARE, _LONG_SHARE = 0.025, 0.25
@@ -19,6 +20,8 @@ _DEFAULT_SHARE, _LONG_SHARE = 0.025, 0.25
 _MOST_SHORTENING = 256.0
 # How many steps a default length lasts, and how many steps of a given length may pass unmeasured.
 _DEFAULT_STEPS, _MOST_UNMEASURED = 16, 512
+# How often a step is halved to find where a condition changes.
+_BISECTIONS = 7
 
 
 @inner
@@ -48,6 +51,30 @@ def choose_step(run: DiffusionRun) -> None:
         run.long_for_noise += 1
         if run.long_for_noise == 1:
             run.short_enough = min(run.short_enough, _DEFAULT_SHARE / strength)
+
+
+@inner
+def step_to_condition(run: DiffusionRun, h: float) -> float:
+    """Return the step h; or less, if the drift alone would change the condition of a `when` within it.
+
+    The step then ends just after that change, so the event fires on time if the noise is faint.
+    """
+    run.flow_rates(0, run.t, run.y, run.env, run.rates)
+    copy_values(run.y, run.before, run.size)
+    too_short, long_enough, trial = 0.0, h, h
+    for _ in range(_BISECTIONS + 1):
+        for flow in range(run.flow_count):
+            add_flow(run, run.y, flow, trial * run.rates[flow])
+        has_changed = any_condition_changed(run, run.t + trial)
+        copy_values(run.before, run.y, run.size)
+        if has_changed:
+            long_enough = trial
+        elif trial == h:
+            break
+        else:
+            too_short = trial
+        trial = 0.5 * (too_short + long_enough)
+    return long_enough
 
 
 @inner
