@@ -125,10 +125,8 @@ def _binomial_step(outline: Outline, options: RunOptions) -> float:
 
 
 def fixed_step(outline: Outline, options: RunOptions) -> float | None:
-    """Return the length of a stochastic method's steps, or None if they have no fixed length."""
-    if options.method == "binomial" or options.dt is not None:
-        return _binomial_step(outline, options)
-    return None
+    """Return the length of the method's steps if rows do not cut them, as in `binomial`; or else None."""
+    return _binomial_step(outline, options) if options.method == "binomial" else None
 
 
 def _sde_step(outline: Outline, options: RunOptions) -> float | None:

@@ -74,6 +74,9 @@ SAVED = {
     ),
     f"fit {FIT} --estimate a --from 2": lambda: steady().fit("y.csv", "a", since=2, **FITTING),
     f"fit {FIT} --varying a --every 4": lambda: steady().fit("y.csv", varying="a", every=4, **FITTING),
+    "filter steady.comp y.csv --set a=2 --particles 50 --dt 0.5 --seed 3": lambda: steady().filter(
+        "y.csv", {"a": 2}, particles=50, dt=0.5, seed=3
+    ),
     "estimate steady.comp y.csv --estimate a --window 4": lambda: steady().estimate("y.csv", "a", window=4),
     "sample steady.comp y.csv --estimate a --samples 300 --seed 1": lambda: steady().sample(
         "y.csv", "a", samples=300, seed=1

@@ -20,7 +20,7 @@ from compartc.inference.filtering.particles import Particles
 from compartc.inference.filtering.stages import check_steps, plan_stages
 from compartc.inference.observations.series import SQUARES, ObservedSeries
 from compartc.simulate.ensemble import RowsJob
-from compartc.simulate.options import RunOptions, fixed_step
+from compartc.simulate.options import RunOptions, fixed_step, solver_settings
 from compartc.simulate.runner import Runner
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
@@ -208,7 +208,7 @@ class ParticleFilter:
             "filter": {
                 "kind": "particle",
                 "method": self.options.method,
-                "dt": self._step,
+                "dt": solver_settings(self.outline, self.options)[2],
                 "particles": particles,
             },
         }

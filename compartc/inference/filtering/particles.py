@@ -22,7 +22,6 @@ from compartc.simulate.tasks import FAILED, TaskResult
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values, members_in
 
-COUNTING_METHODS = ("ssa", "tau", "binomial")
 # A model whose compartments add up to less is in shares, which no rounding turns into people.
 _LEAST_POPULATION = 3.0
 
@@ -75,7 +74,7 @@ class Particles:
         distinct = max(members_in(runner.outline, values).values(), default=1)
         p, y0 = runner.start(self.compiled.module, values, distinct)
         is_impossible: Any = ~(np.isfinite(y0).all(axis=1) & np.isfinite(p).all(axis=1))
-        is_counting = self._job.options.method in COUNTING_METHODS
+        is_counting = self._job.options.has_counts
         if is_counting:
             is_impossible |= (y0 < -1e-9).any(axis=1)
         if is_impossible.any():
