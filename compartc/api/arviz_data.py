@@ -11,7 +11,7 @@ import numpy as np
 import xarray
 from xarray.core import indexing
 
-from compartc.inference.bayes.posterior import McmcPosterior
+from compartc.inference.bayes.posterior import ChainPosterior
 from compartc.simulate.trajectory import Vector, time_columns
 
 _GROUPS = ("posterior", "log_likelihood")
@@ -70,14 +70,14 @@ class _DeferredArray(xarray.backends.BackendArray):
         return {"_values": self._values, "shape": self.shape, "dtype": self.dtype}
 
 
-def inference_data(posterior: McmcPosterior) -> xarray.Dataset:
+def inference_data(posterior: ChainPosterior) -> xarray.Dataset:
     """Return all draws of the chains, with the log-likelihood of each observation at each draw."""
     count, length = posterior.chains.shape[:2]
     coordinates = {"chain": range(count), "draw": range(length)}
     variables = {x: (("chain", "draw"), posterior.chains[..., k]) for k, x in enumerate(posterior.names)}
     if any(name in variables for name in _GROUPS):  # ArviZ would take the parameter for the group
         return xarray.Dataset(variables, coordinates)
-    series = posterior.likelihood.series
+    series = posterior.series
     labels = {"series": np.concatenate([[item.name] * len(item.t) for item in series])}
     labels |= time_columns(posterior.outline, np.concatenate([item.t for item in series]))
     size = len(labels["series"])

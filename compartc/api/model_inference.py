@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from compartc.api.fits import Estimates, Fit, VaryingFit
     from compartc.api.posteriors import Forecast, Posterior
     from compartc.inference.bayes.problem import InferenceProblem
+    from compartc.inference.filtering.options import FilterOptions
     from compartc.inference.fitting.fit import FitSettings
     from compartc.inference.observations.columns import DataSource
     from compartc.uncertainty.ranges import Vary
@@ -57,16 +58,24 @@ class InferenceMethods(ModelBase):
     """The base of `Model` that has its methods for data."""
 
     def _inference_problem(
-        self, given: CallValues, fit: FitArguments, run_options: SolverOptions
+        self,
+        given: CallValues,
+        fit: FitArguments,
+        run_options: SolverOptions,
+        filtering: FilterOptions | None = None,
+        may_be_given: bool = False,
     ) -> InferenceProblem:
         """Return the problem for a posterior, and add the data's file to the inputs of `given`."""
         from compartc.inference.bayes.problem import Estimands, InferenceProblem
+        from compartc.inference.filtering.options import FilterOptions
 
         data = fit.source()
         estimands = Estimands(fit.estimate, fit.varying, fit.every)
         options = RunOptions(given.scenario, **run_options)
-        problem = InferenceProblem(given.stack, data, estimands, options, fit.settings())
-        problem.warnings += given.warnings(varied=problem.unknowns.names)
+        problem = InferenceProblem(
+            given.stack, data, estimands, options, fit.settings(), filtering or FilterOptions(), may_be_given
+        )
+        problem.warnings += given.warnings(varied=problem.names)
         given.inputs += files_among(data.source)
         return problem
 
@@ -217,7 +226,7 @@ class InferenceMethods(ModelBase):
         return Estimates(estimates, window, basis, given.inputs + files_among(source.source))
 
     @with_shared_args(DATA_ARGS)
-    @with_run_options(SolverOptions, after="scenario")
+    @with_run_options(SteppingOptions, after="scenario")
     def sample(
         self,
         data: Any,
@@ -235,12 +244,18 @@ class InferenceMethods(ModelBase):
         since: Any = None,
         until: Any = None,
         starts: int = 8,
+        filter: str | None = None,
+        particles: int | None = None,
         seed: int = 0,
+        threads: int | None = None,
         scenario: str | None = None,
         reading: Mapping[str, Any] | None = None,
-        **run_options: Unpack[SolverOptions],
+        **run_options: Unpack[SteppingOptions],
     ) -> Posterior:
         """Draw from the posterior of parameters and initial values, by Markov chain Monte Carlo.
+
+        With noise in the spec, a stochastic `method`, `filter` or `particles`, it is the posterior of the
+        stochastic model, by a particle filter.
 
         Args:
             estimate: The names to estimate, as in `fit`. By default those that have a `prior`.
@@ -249,7 +264,8 @@ class InferenceMethods(ModelBase):
             A `Posterior`. Read its `converged` before you quote it.
         """
         from compartc.api.posteriors import Posterior
-        from compartc.inference.bayes import chains, posterior
+        from compartc.inference.bayes import chains, sampling
+        from compartc.inference.filtering.options import FilterOptions
 
         precision = chains.ConvergenceTarget.of_samples(samples)
         given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
@@ -267,12 +283,13 @@ class InferenceMethods(ModelBase):
             starts,
             seed,
         )
-        sampled = posterior.McmcPosterior(self._inference_problem(given, fit, run_options), precision)
+        problem = self._inference_problem(given, fit, run_options, FilterOptions(filter, particles, threads))
+        sampled = sampling.sample_posterior(problem, precision)
         result = Posterior(sampled, given.inputs)
         return warn_or_interrupt(result, result.warnings, sampled.is_partial)
 
     @with_shared_args(DATA_ARGS)
-    @with_run_options(SolverOptions, after="scenario")
+    @with_run_options(SteppingOptions, after="scenario")
     def forecast(
         self,
         data: Any,
@@ -293,12 +310,17 @@ class InferenceMethods(ModelBase):
         since: Any = None,
         until: Any = None,
         starts: int = 8,
+        filter: str | None = None,
+        particles: int | None = None,
         seed: int = 0,
+        threads: int | None = None,
         scenario: str | None = None,
         reading: Mapping[str, Any] | None = None,
-        **run_options: Unpack[SolverOptions],
+        **run_options: Unpack[SteppingOptions],
     ) -> Forecast:
         """Forecast each observed series, from the posterior that `sample` gives.
+
+        A stochastic model goes on from its hidden states. It needs nothing to estimate.
 
         Args:
             estimate: The names to estimate, as in `fit`. By default those that have a `prior`.
@@ -311,6 +333,7 @@ class InferenceMethods(ModelBase):
         """
         from compartc.api.posteriors import Forecast
         from compartc.inference.bayes.chains import ConvergenceTarget
+        from compartc.inference.filtering.options import FilterOptions
         from compartc.inference.forecasting.forecast import ForecastResult
 
         precision = ConvergenceTarget.of_samples(samples)
@@ -329,7 +352,8 @@ class InferenceMethods(ModelBase):
             starts,
             seed,
         )
-        problem = self._inference_problem(given, fit, run_options)
+        filtering = FilterOptions(filter, particles, threads)
+        problem = self._inference_problem(given, fit, run_options, filtering, may_be_given=True)
         forecast = ForecastResult(problem, precision, ahead, backtest, origins)
         result = Forecast(forecast, given.inputs)
         return warn_or_interrupt(result, result.warnings, forecast.is_partial)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from compartc.inference.bayes.posterior import McmcPosterior
+    from compartc.inference.bayes.posterior import ChainPosterior
     from compartc.inference.forecasting.forecast import ForecastResult
 
 
@@ -35,7 +35,7 @@ class Posterior(McmcResult):
         varying: A table of the varying parameter and Rt, which works as a `schedule`; or None.
     """
 
-    def __init__(self, posterior: McmcPosterior, inputs: tuple[Path, ...]) -> None:
+    def __init__(self, posterior: ChainPosterior, inputs: tuple[Path, ...]) -> None:
         json_fields = posterior.json_fields()
         super().__init__(posterior.columns(), json_fields, posterior.warnings(), inputs)
         self._posterior = posterior
@@ -55,6 +55,7 @@ class Posterior(McmcResult):
         """Return all draws by chain as an xarray Dataset, which ArviZ's functions take.
 
         Its attribute `log_likelihood` has that of each observation at each draw, so `arviz.loo` works on it.
+        For a stochastic model, that is the density given the draw's own path of the hidden states.
         This needs the extra `data`.
         """
         required("xarray", "data")
@@ -77,18 +78,21 @@ class Forecast(McmcResult):
     """A table with a row for each series, time and quantile, which `Model.forecast` makes.
 
     Attributes:
-        posterior: The `Posterior` that it is made from.
+        posterior: The `Posterior` that it is made from, or None if nothing was estimated.
         converged: Whether its chains have converged.
         scores: The backtest's scores by series, or None without a backtest.
         backtest: A table with a row for each past forecast of a value, or None.
     """
 
     def __init__(self, forecast: ForecastResult, inputs: tuple[Path, ...]) -> None:
+        from compartc.inference.bayes.posterior import ChainPosterior
+
         json_fields = forecast.json_fields()
         super().__init__(forecast.columns(), json_fields, forecast.warnings(), inputs)
         self._forecast = forecast
-        self.posterior = Posterior(forecast.posterior, inputs)
-        self.converged = self.posterior.converged
+        posterior = forecast.posterior
+        self.posterior = Posterior(posterior, inputs) if isinstance(posterior, ChainPosterior) else None
+        self.converged = posterior.has_converged
         backtest = json_fields["backtest"]
         self.scores = backtest["scores"] if backtest else None
         self.backtest = self._table(backtest["columns"]) if backtest else None

@@ -15,7 +15,7 @@ from compartc.simulate.arguments import to_number
 from compartc.simulate.options import RunOptions
 
 if TYPE_CHECKING:
-    from compartc.inference.bayes.posterior import McmcPosterior
+    from compartc.inference.bayes.deterministic import McmcPosterior
     from compartc.optimize.control.solution import ControlSolution
 
 
@@ -66,7 +66,7 @@ def _solve_control(given: CallValues, fit: FitArguments, control: ControlArgumen
 def _sample_posterior(model: InferenceMethods, given: CallValues, fit: FitArguments) -> McmcPosterior:
     """Return the posterior, with the defaults of `Model.sample`. A report takes no partial one."""
     from compartc.inference.bayes.chains import ConvergenceTarget
-    from compartc.inference.bayes.posterior import McmcPosterior
+    from compartc.inference.bayes.deterministic import McmcPosterior
 
     if given.draws:
         message = f"{option('draws')} is given together with {option('data')}"

@@ -197,8 +197,8 @@ sweep            yes    yes          yes
 sensitivity      no     no           no
 filter           yes    yes          yes
 fit              no     no           no
-sample           no     no           no
-forecast         no     no           no
+sample           yes    yes          yes
+forecast         yes    yes          yes
 estimate         mean   mean         mean
 ttest            mean   mean         mean
 optimize         mean   mean         mean
@@ -408,11 +408,7 @@ REFUSALS = (
         fix="export a copy of the spec without it",
     ),
     Refusal(
-        (
-            Operation.FIT,
-            Operation.SAMPLE,
-            Operation.FORECAST,
-        ),
+        (Operation.FIT,),
         NOISES,
         "E505",
         cause="it draws no noise",

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import compartc
-from compartc.inference.bayes.posterior import McmcPosterior
+from compartc.inference.bayes.deterministic import McmcPosterior
 
 SPEC = """
 time 0 to 10 from 2024-01-01

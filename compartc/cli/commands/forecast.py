@@ -6,7 +6,7 @@ from compartc.cli import flags
 from compartc.cli.arguments import load_model
 from compartc.cli.commands.sample import check_files, finish_sampling, sample_and_show
 from compartc.cli.console import say
-from compartc.cli.groups import FitFlags, ReadingFlags, SolverFlags, ValueFlags
+from compartc.cli.groups import FilterFlags, FitFlags, ReadingFlags, SolverFlags, ValueFlags
 from compartc.cli.output import Output
 
 
@@ -21,6 +21,7 @@ def forecast(
     *,
     fitting: FitFlags,
     samples: flags.Samples = 4000,
+    filtering: FilterFlags,
     values: ValueFlags,
     solver: SolverFlags,
     reading: ReadingFlags,
@@ -30,7 +31,7 @@ def forecast(
     """Give quantiles of what will be observed, in the hubverse's format."""
     model = load_model(spec)
     check_files(model, out, curve, data, fitting, values)
-    arguments = fitting.arguments() | values.arguments() | solver._asdict()
+    arguments = fitting.arguments() | filtering._asdict() | values.arguments() | solver._asdict()
     arguments |= {"backtest": backtest, "origins": origins, "samples": samples, "reading": reading.argument()}
     result = sample_and_show(lambda: model.forecast(data, ahead=ahead, **arguments), out, curve)
     if backtest and not out.shows_summary and not out.as_json:

@@ -11,7 +11,7 @@ import typer
 from compartc.cli import flags
 from compartc.cli.arguments import check_outputs, load_model
 from compartc.cli.console import print_diagnostics, say
-from compartc.cli.groups import FitFlags, ReadingFlags, SolverFlags, ValueFlags
+from compartc.cli.groups import FilterFlags, FitFlags, ReadingFlags, SolverFlags, ValueFlags
 from compartc.cli.output import Output, result_so_far
 from compartc.diagnostics import Interrupted, error
 from compartc.tables import writer
@@ -29,6 +29,7 @@ def sample(
     *,
     fitting: FitFlags,
     samples: flags.Samples = 4000,
+    filtering: FilterFlags,
     values: ValueFlags,
     solver: SolverFlags,
     reading: ReadingFlags,
@@ -38,7 +39,7 @@ def sample(
     """Draw from the posterior, for use as --draws. Without --estimate, of all that have a prior."""
     model = load_model(spec)
     check_files(model, out, curve, data, fitting, values)
-    arguments = fitting.arguments() | values.arguments() | solver._asdict()
+    arguments = fitting.arguments() | filtering._asdict() | values.arguments() | solver._asdict()
     result = sample_and_show(
         lambda: model.sample(data, samples=samples, reading=reading.argument(), **arguments), out, curve
     )

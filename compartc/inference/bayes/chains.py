@@ -17,6 +17,7 @@ from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.inference.bayes.box_cox import BoxCox
 from compartc.inference.bayes.mixture import Mixture, fit_mixture
 from compartc.inference.bayes.modes import Modes, improper_error
+from compartc.inference.bayes.space import ParameterSpace
 from compartc.inference.bayes.whitening import WIDEST, Whitening
 from compartc.inference.fitting.profile import covariance
 from compartc.progress import Progress
@@ -76,19 +77,38 @@ def diagnose(values: Vector) -> ChainDiagnostics:
         return ChainDiagnostics(array_stats.ess(by_quantity), tail, array_stats.rhat(by_quantity))
 
 
-class Chains:
-    """Adaptive Markov chains from the modes of a posterior, which are run on construction.
+class ChainDraws(NamedTuple):
+    """What some chains have drawn. `values` has the shape (chains, steps, quantities).
 
-    `values` has the shape (chains, steps, quantities). `runs` counts the proposals, and `is_partial` says
-    that the user interrupted the chains.
+    `runs` counts the proposals, and `is_partial` says that the user interrupted the chains.
     """
 
+    values: Vector
+    diagnosis: ChainDiagnostics
+    runs: int
+    has_converged: bool
+    is_partial: bool
+
+
+def check_size(precision: ConvergenceTarget, unknowns: int) -> None:
+    """Refuse more draws than memory would hold."""
+    if precision.draws * unknowns > _MOST_DRAWN:
+        message = f"{precision.draws:,} draws of {unknowns:,} values would not fit in memory"
+        raise error("E505", message, f"give {option('samples', _MOST_DRAWN // unknowns)} at most")
+
+
+def refuse_runaways(space: ParameterSpace, values: Vector) -> None:
+    """Raise an error if draws of an unbounded unknown come near the limit of its coordinate."""
+    shares = (np.abs(values[:, : len(space.names)]) > space.values(space.box[1]) / 1e3).mean(axis=0)
+    if runaways := [k for k in np.flatnonzero(shares > 0.005).tolist() if space.is_open_above(k)]:
+        raise improper_error(space, runaways)
+
+
+class Chains:
+    """Adaptive Markov chains from the modes of a posterior, which are run on construction."""
+
     def __init__(self, modes: Modes, precision: ConvergenceTarget, seed: int) -> None:
-        if precision.draws * modes.transform.size > _MOST_DRAWN:
-            message = f"{precision.draws:,} draws of {modes.transform.size:,} values would not fit in memory"
-            raise error(
-                "E505", message, f"give {option('samples', _MOST_DRAWN // modes.transform.size)} at most"
-            )
+        check_size(precision, modes.transform.size)
         self._modes, self._precision = modes, precision
         self._transform: Whitening | BoxCox = modes.transform
         self._generator = np.random.default_rng([seed, 0])
@@ -112,6 +132,11 @@ class Chains:
                 raise Interrupted from None
             self.is_partial = True
             self._keep()
+
+    @property
+    def draws(self) -> ChainDraws:
+        """Return the draws of the last round."""
+        return ChainDraws(self.values, self.diagnosis, self.runs, self.has_converged, self.is_partial)
 
     def _first_state(self) -> Any:
         """Return emcee's first state, with starts from the normal approximation."""
@@ -207,16 +232,9 @@ class Chains:
         stride = max(len(self._drawn) // max(_MOST_KEPT, 2 * self._precision.draws // self._n_chains), 1)
         variables = np.stack(self._drawn[stride - 1 :: stride], axis=1)
         values = self._transform.values(variables.reshape(-1, self._transform.size))
-        self._refuse_runaways(values)
+        refuse_runaways(self._modes.density.space, values)
         self.values: Any = values.reshape(variables.shape)
         self.diagnosis = diagnose(self.values)
-
-    def _refuse_runaways(self, values: Vector) -> None:
-        """Raise an error if draws of an unbounded unknown come near the limit of its coordinate."""
-        space = self._modes.density.space
-        shares = (np.abs(values[:, : len(space.names)]) > space.values(space.box[1]) / 1e3).mean(axis=0)
-        if runaways := [k for k in np.flatnonzero(shares > 0.005).tolist() if space.is_open_above(k)]:
-            raise improper_error(space, runaways)
 
     def _adapt(self) -> None:
         """Refit the proposal to the draws of this round, and favour the sizes of step that mixed best."""

@@ -1,6 +1,6 @@
 """Draws from a posterior, however they were made, and what follows from them: R0, Rt and bands."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +9,9 @@ import numpy as np
 from compartc.analysis.summaries.ensembles import SummariesJob
 from compartc.analysis.time_dependence import is_of_schedule
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
-from compartc.inference.bayes.modes import Modes
 from compartc.inference.bayes.problem import InferenceProblem
-from compartc.inference.fitting.early_chance import early_chance
-from compartc.inference.fitting.prediction import Prediction, draw_count
+from compartc.inference.bayes.space import ParameterSpace
+from compartc.inference.fitting.prediction import FittedValues
 from compartc.inference.observations.observed_data import with_formulas
 from compartc.language import expressions as ex
 from compartc.simulate.ensemble import RowsJob
@@ -35,16 +34,21 @@ _MOST_FOR_RT, _MOST_FOR_RT_IN_STRATA = 1000, 100
 class PosteriorDraws:
     """Draws from a posterior, by Markov chains or from the normal approximation.
 
-    `values` has a row for each draw, and a column for each of `names`. `best` are the values at the mode.
+    `values` has a row for each draw, and a column for each of `names`. `best` are the values at the mode, or
+    for a stochastic model the medians. `prediction` has the fitted values of `series`.
     """
 
-    def __init__(self, problem: InferenceProblem, modes: Modes, values: Vector) -> None:
-        self.problem, self.modes, self.values = problem, modes, values
-        self.outline = problem.outline
-        self.likelihood = modes.density.likelihood
-        self.space = modes.density.space
-        self.knots = self.space.knots
-        self.best = self.space.values(modes.found[0].point)
+    def __init__(
+        self,
+        problem: InferenceProblem,
+        space: ParameterSpace,
+        values: Vector,
+        best: Vector,
+        prediction: FittedValues,
+    ) -> None:
+        self.problem, self.space, self.values, self.best = problem, space, values, best
+        self.outline, self.knots = problem.outline, space.knots
+        self.prediction, self.series = prediction, list(prediction.series)
         self.names = self.space.names + ([self.knots.step_title] if self.knots else [])
         self._r0_warnings: list[Diagnostic] = []
 
@@ -86,14 +90,8 @@ class PosteriorDraws:
         assert self.knots
         changes = self.knots.schedule(self.outline, self.best[self.space.fixed :]).times
         given = (np.maximum(x.times, self.outline.start) for x in self.problem.schedules)
-        times = np.concatenate([changes[changes <= max(x.t[-1] for x in self.likelihood.series)], *given])
+        times = np.concatenate([changes[changes <= max(x.t[-1] for x in self.series)], *given])
         return acting_times(self.outline, times)
-
-    @cached_property
-    def prediction(self) -> Prediction:
-        """Return the fitted values at the mode, with bands from the first draws."""
-        first_draws = self.unknowns[: draw_count(self.likelihood)]
-        return Prediction(self.likelihood, self.outline, self.best, first_draws.copy, self.problem.seed)
 
     @cached_property
     def r0(self) -> Vector | None:
@@ -175,22 +173,19 @@ class PosteriorDraws:
         self._r0_warnings += outcomes.caveats(_draw_label, "draws")
         return numbers
 
-    def warnings(self) -> list[Diagnostic]:
-        """Return the warnings about the data and the fit, and those of R0 and Rt if these have been read."""
-        warnings = [*self.problem.warnings, *self.modes.warnings, *self.likelihood.run_warnings(self.best)]
-        warnings += dict.fromkeys(self.prediction.running_totals())
-        warnings += self.prediction.misfits()
-        return warnings + self._early_chance + once_each(self._r0_warnings)
+    def data_fields(self) -> dict[str, Any]:
+        """Return the entries of a result's JSON that say which data were used."""
+        return {
+            "series": {item.name: item.header for item in self.series},
+            "observations": self.prediction.size,
+        }
 
-    @cached_property
-    def _early_chance(self) -> list[Diagnostic]:
-        return early_chance(
-            self.problem.runner,
-            self.likelihood,
-            self.best,
-            lambda count: self.unknowns[:count],
-            self.problem.varying,
-        )
+    def _fit_warnings(
+        self, of_method: list[Diagnostic], of_chance: Sequence[Diagnostic] = ()
+    ) -> list[Diagnostic]:
+        """Return the warnings about the data and the fit, and those of R0 and Rt if these have been read."""
+        warnings = [*self.problem.warnings, *of_method, *dict.fromkeys(self.prediction.running_totals())]
+        return [*warnings, *self.prediction.misfits(), *of_chance, *once_each(self._r0_warnings)]
 
 
 def _draw_label(member: int) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, as_dicts
+from compartc.inference.bayes.deterministic import FitAtMode
 from compartc.inference.bayes.draws import ENDS, PosteriorDraws
 from compartc.inference.bayes.modes import find_modes
 from compartc.inference.bayes.posterior_warnings import mode_warnings, prior_warnings
@@ -23,11 +24,13 @@ class LaplacePosterior(PosteriorDraws):
 
     def __init__(self, problem: InferenceProblem) -> None:
         require(Operation.FIT, problem.runner.outline.features)
-        modes = find_modes(problem)
+        self._modes = modes = find_modes(problem)
         self._variables = modes.transform.normal_draws(_DRAWS, np.random.default_rng(problem.seed))
-        super().__init__(problem, modes, modes.transform.values(self._variables))
+        values = modes.transform.values(self._variables)
+        self._fit = FitAtMode(problem, modes, values)
+        super().__init__(problem, modes.density.space, values, self._fit.best, self._fit.prediction)
         assert self.knots
-        self.log_likelihood = float(self.likelihood.heights(self.best[None])[0])
+        self.log_likelihood = float(modes.density.likelihood.heights(self.best[None])[0])
         fixed = self.names[: self.space.fixed]
         self.estimates = dict(zip(fixed, self.best.tolist(), strict=False))
         self.step_sd = float(self.space.step_sd(np.array(modes.log_sd)))
@@ -44,7 +47,7 @@ class LaplacePosterior(PosteriorDraws):
     def warnings(self) -> list[Diagnostic]:
         """Return all warnings, beginning with one if the normal approximation is poor."""
         variables = self._variables[:_TRIED]
-        log_ratios = self.modes.transform.log_density(variables) + 0.5 * (variables[:, :-1] ** 2).sum(axis=1)
+        log_ratios = self._modes.transform.log_density(variables) + 0.5 * (variables[:, :-1] ** 2).sum(axis=1)
         low, high = np.quantile(np.nan_to_num(log_ratios, neginf=-1e100), [0.16, 0.84])
         rough = []
         if low < -1e99 or (high - low) / 2 > np.sqrt(_MOST_MISFIT * variables.shape[1]):
@@ -54,9 +57,9 @@ class LaplacePosterior(PosteriorDraws):
             rough.append(Diagnostic("W604", message, "`sample` makes no such approximation"))
         return [
             *rough,
-            *mode_warnings(self.modes),
+            *mode_warnings(self._modes),
             *prior_warnings(self.space, self.unknowns),
-            *super().warnings(),
+            *self._fit_warnings(self._fit.run_warnings(), self._fit.early_chance),
         ]
 
     def json_fields(self) -> dict[str, Any]:
@@ -68,7 +71,7 @@ class LaplacePosterior(PosteriorDraws):
             "model": self.outline.name,
             "scenario": self.problem.options.scenario,
             "method": "posterior mode",
-            **self.likelihood.json_fields(),
+            **self.data_fields(),
             "estimates": self.estimates | {self.knots.step_title: self.step_sd},
             "intervals": self.intervals,
             "log_likelihood": self.log_likelihood,

@@ -78,6 +78,35 @@ class Mixture:
         logs = self._by_component(points)[1]
         return _m_step(points, np.exp(logs - _logsumexp(logs)), ess)
 
+    def reweighted(self, points: Vector, weights: Vector) -> "Mixture":
+        """Return the mixture after one step of expectation and maximisation on a few weighted points.
+
+        Each component keeps a little of its own shape, so that few points cannot flatten it.
+        """
+        logs = self._by_component(points)[1]
+        responsibilities = np.exp(logs - _logsumexp(logs)) * weights / weights.sum()
+        is_kept = responsibilities.sum(axis=1) > 0.01
+        responsibilities = responsibilities[is_kept]
+        totals = responsibilities.sum(axis=1)
+        means = responsibilities @ points / totals[:, None]
+        offsets = points - means[:, None]
+        scatter = (offsets * responsibilities[..., None]).transpose(0, 2, 1) @ offsets / totals[:, None, None]
+        ess = totals**2 / (responsibilities**2).sum(axis=1)
+        trust = (ess / (ess + self._size))[:, None, None]
+        return Mixture(totals, means, trust * scatter + (1 - trust) * self.covariances[is_kept])
+
+    def with_wide_component(self) -> "Mixture":
+        """Return the mixture with a light and wide component, which guards its tails (Hesterberg 1995)."""
+        mean = self.weights @ self.means
+        offsets = self.means - mean
+        spreads = self.covariances + offsets[:, :, None] * offsets[:, None]
+        wide = (1 + 6 / self._size) * np.average(spreads, axis=0, weights=self.weights)
+        return Mixture(
+            np.append(self.weights, 0.08),
+            np.vstack([self.means, mean]),
+            np.vstack([self.covariances, [wide]]),
+        )
+
 
 def _m_step(points: Vector, responsibilities: Vector, ess: float) -> Mixture:
     """Return the mixture for these responsibilities, of shape (components, points): the M step.

@@ -56,7 +56,7 @@ class Modes(NamedTuple):
 
 def find_modes(problem: InferenceProblem) -> Modes:
     """Return the modes under the reading of the data that fits best. Refuse an improper posterior."""
-    searched = {meaning: _search(problem, series) for meaning, series in problem.readings.items()}
+    searched = {meaning: search_modes(problem, series) for meaning, series in problem.readings.items()}
     log_likelihoods = {}
     for meaning, modes in searched.items():
         values = modes.density.space.values(modes.found[0].point[None])
@@ -67,7 +67,7 @@ def find_modes(problem: InferenceProblem) -> Modes:
     return modes._replace(warnings=warnings + modes.warnings)
 
 
-def _search(problem: InferenceProblem, series: list[ObservedSeries]) -> Modes:
+def search_modes(problem: InferenceProblem, series: list[ObservedSeries]) -> Modes:
     """Return the modes for one reading of the data.
 
     With knots, it alternates between the modes for one size of step, and the marginal median of that size.

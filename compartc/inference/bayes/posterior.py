@@ -1,5 +1,6 @@
 """A posterior from Markov chains: its draws, their summary, and what speaks against trusting them."""
 
+import abc
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -7,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, as_dicts
-from compartc.inference.bayes.chains import Chains, ConvergenceTarget, diagnose
+from compartc.inference.bayes.chains import ChainDraws, ConvergenceTarget, diagnose
 from compartc.inference.bayes.draws import ENDS, PosteriorDraws
-from compartc.inference.bayes.modes import find_modes
-from compartc.inference.bayes.posterior_warnings import mode_warnings, prior_warnings
 from compartc.inference.bayes.problem import InferenceProblem
-from compartc.model.capabilities import Operation, require
+from compartc.inference.bayes.sample_paths import SamplePaths
+from compartc.inference.bayes.space import ParameterSpace
+from compartc.inference.fitting.prediction import FittedValues
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 from compartc.tables.writer import free_title
@@ -20,27 +21,59 @@ from compartc.tables.writer import free_title
 LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 
 
-class McmcPosterior(PosteriorDraws):
-    """A posterior sampled by Markov chains. `chains` has the shape (chains, steps, quantities).
+def kept_draws(chains: Any, count: int) -> Any:
+    """Return `count` rows from an array of shape (chains, steps, columns), or all if there are fewer.
 
-    Its `values` are spread evenly over the chains, so that any first part of them is a fair sample too.
+    They are spread evenly over the chains, so that any first part of them is a fair sample too.
+    """
+    length, columns = chains.shape[1:]
+    kept = min(-(-count // len(chains)), length)
+    steps = np.linspace(length - 1, 0, kept, endpoint=False).round().astype(int)[::-1]
+    return chains[:, steps].swapaxes(0, 1).reshape(-1, columns)[:count]
+
+
+class ChainPosterior(PosteriorDraws, abc.ABC):
+    """A posterior sampled by Markov chains, whatever gives its likelihood.
+
+    Views and forecasts know a posterior only as this class. `chains` has the shape (chains, steps,
+    quantities), and `values` are their `kept_draws`.
     """
 
-    def __init__(self, problem: InferenceProblem, precision: ConvergenceTarget) -> None:
-        require(Operation.SAMPLE, problem.runner.outline.features)
-        modes = find_modes(problem)
-        chains = Chains(modes, precision, problem.seed)
-        self.chains = chains.values
-        self.diagnosis, self.runs = chains.diagnosis, chains.runs
-        self.is_partial = chains.is_partial
-        self.has_converged = chains.has_converged
+    def __init__(
+        self,
+        problem: InferenceProblem,
+        precision: ConvergenceTarget,
+        draws: ChainDraws,
+        space: ParameterSpace,
+        prediction: FittedValues,
+        best: Vector,
+    ) -> None:
+        self.chains, self.diagnosis, self.runs, self.has_converged, self.is_partial = draws
         self._precision = precision
-        count, length, size = np.shape(self.chains)[:3]
-        kept = min(-(-precision.draws // count), length)
-        self._steps = np.linspace(length - 1, 0, kept, endpoint=False).round().astype(int)[::-1]
-        super().__init__(
-            problem, modes, self.chains[:, self._steps].swapaxes(0, 1).reshape(-1, size)[: precision.draws]
-        )
+        super().__init__(problem, space, kept_draws(self.chains, precision.draws), best, prediction)
+
+    @abc.abstractmethod
+    def predict(self) -> Iterator[SamplePaths]:
+        """Yield sample paths of the future that was named on construction.
+
+        It is named so early because a filter must know which rows its particles are to carry along.
+        """
+
+    @abc.abstractmethod
+    def pointwise_log_likelihood(self) -> Vector:
+        """Return the log-likelihood of each observation at each draw: shape (chains, steps, observations).
+
+        The observations are those of each of `series` in turn.
+        """
+
+    @abc.abstractmethod
+    def warnings(self) -> list[Diagnostic]:
+        """Return all warnings, beginning with `failure`."""
+
+    @property
+    def filter_note(self) -> str:
+        """Return the filter that gave the likelihood in words, or "" without one."""
+        return ""
 
     @property
     def _has_own_r0(self) -> bool:
@@ -80,15 +113,6 @@ class McmcPosterior(PosteriorDraws):
         """Return the columns of the varying parameter's curve, or None if nothing varies."""
         return self.curve() if self.knots else None
 
-    def pointwise_log_likelihood(self) -> Vector:
-        """Return the log-likelihood of each observation at each draw: shape (chains, steps, observations).
-
-        The observations are those of each of `likelihood.series` in turn.
-        """
-        count, length = self.chains.shape[:2]
-        values = self.chains.reshape(count * length, -1)[:, : len(self.space.names)]
-        return self.likelihood.pointwise(values).reshape(count, length, -1)
-
     def failure(self) -> Diagnostic | None:
         """Return a warning if the chains have not converged, and else None."""
         if self.has_converged:
@@ -105,25 +129,6 @@ class McmcPosterior(PosteriorDraws):
         )
         return Diagnostic("W606", message, "let it run to the end" if self.is_partial else hint)
 
-    def _own_warnings(self) -> Iterator[Diagnostic]:
-        """Yield the warnings about convergence, modes, priors and runs that failed."""
-        if failure := self.failure():
-            yield failure
-        yield from mode_warnings(self.modes, self.unknowns)
-        yield from prior_warnings(self.space, self.unknowns)
-        density = self.modes.density
-        if density.undefined > 0.02 * density.tried:
-            message = (
-                f"{density.undefined / density.tried:.0%} of the values that were tried have no likelihood"
-            )
-            if self.likelihood.failure:
-                message += f"; in one run, {self.likelihood.failure.message}"
-            hint = "they are taken as impossible; if they are not, the posterior is cut short"
-            yield Diagnostic("W403", message, hint)
-
-    def warnings(self) -> list[Diagnostic]:
-        return [*self._own_warnings(), *super().warnings()]
-
     def json_fields(self) -> dict[str, Any]:
         """Return the entries of the posterior's JSON."""
         summary, curve = self.summary, self.varying
@@ -134,7 +139,7 @@ class McmcPosterior(PosteriorDraws):
             "model": self.outline.name,
             "scenario": self.problem.options.scenario,
             "seed": self.problem.seed,
-            **self.likelihood.json_fields(),
+            **self.data_fields(),
             "priors": {x.name: str(x) for x in self.problem.beliefs},
             "posterior": summary,
             "r0": r0,

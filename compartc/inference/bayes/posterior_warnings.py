@@ -64,6 +64,17 @@ def prior_warnings(space: ParameterSpace, values: Vector) -> Iterator[Diagnostic
         )
 
 
+def undefined_warnings(share: float, failure: Diagnostic | None) -> list[Diagnostic]:
+    """Return a warning if this share of the proposals had no likelihood, and that is more than a few."""
+    if share <= 0.02:
+        return []
+    message = f"{share:.0%} of the values that were tried have no likelihood"
+    if failure:
+        message += f"; in one run, {failure.message}"
+    hint = "they are taken as impossible; if they are not, the posterior is cut short"
+    return [Diagnostic("W403", message, hint)]
+
+
 def _is_only_prior(prior: TruncatedPrior, draws: Vector) -> bool:
     """Return whether the draws are near the prior, by the Kolmogorov–Smirnov distance."""
     if not prior.is_proper:

@@ -42,6 +42,13 @@ class TruncatedPrior(NamedTuple):
         mass_below = whole.cdf(values) - whole.cdf(self.low)
         return mass_below / whole.probability_between(self.low, self.high)
 
+    def quantile(self, level: float) -> float:
+        """Return a quantile of a proper prior, by a root search in coordinates that span all magnitudes."""
+        from scipy.optimize import brentq
+
+        ends = np.arcsinh(1e100 * np.clip([self.low, self.high], -1e100, 1e100))
+        return float(np.sinh(brentq(lambda x: self.cdf(np.sinh(x) / 1e100) - level, *ends)) / 1e100)
+
 
 def names_with_priors(graph: Graph) -> list[str]:
     """Return the names that have priors, which are estimated unless others are given.
@@ -74,21 +81,13 @@ def truncated_priors(graph: Graph, unknowns: Unknowns) -> list[TruncatedPrior]:
         low, high = max(low, distribution.support[0]), min(high, distribution.support[1])
         priors.append(TruncatedPrior(name, distribution, low, high, not is_declared))
         if not _is_likely(priors[-1], guesses[k]):
-            guesses[k] = _median(priors[-1])
+            guesses[k] = priors[-1].quantile(0.5)
     unknowns.confine(guesses, *np.transpose([(x.low, x.high) for x in priors]))
     return priors
 
 
 def _is_likely(prior: TruncatedPrior, value: float) -> bool:
     return bool(1e-4 < prior.cdf(np.clip(value, prior.low, prior.high)) < 1 - 1e-4)
-
-
-def _median(prior: TruncatedPrior) -> float:
-    """Return the median, by a root search in arcsinh coordinates that span all magnitudes."""
-    from scipy.optimize import brentq
-
-    ends = np.arcsinh(1e100 * np.clip([prior.low, prior.high], -1e100, 1e100))
-    return float(np.sinh(brentq(lambda x: prior.cdf(np.sinh(x) / 1e100) - 0.5, *ends)) / 1e100)
 
 
 def unused_prior_warnings(graph: Graph, names: list[str]) -> list[Diagnostic]:

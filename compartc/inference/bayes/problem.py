@@ -8,14 +8,22 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError, error
 from compartc.diagnostics.options import option
-from compartc.inference.bayes.priors import names_with_priors, truncated_priors, unused_prior_warnings
+from compartc.inference.bayes.priors import (
+    TruncatedPrior,
+    names_with_priors,
+    truncated_priors,
+    unused_prior_warnings,
+)
 from compartc.inference.bayes.space import ParameterSpace
+from compartc.inference.filtering.options import FilterOptions, with_stochastic_method
+from compartc.inference.filtering.particle_filter import ParticleFilter
 from compartc.inference.fitting.fit import FitSettings
 from compartc.inference.fitting.likelihood import Likelihood
 from compartc.inference.fitting.unknowns import Unknowns, names_and_ranges, shared_despite_prior
 from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.observed_data import compare
 from compartc.inference.observations.series import ObservedSeries
+from compartc.model.capabilities import Operation, require
 from compartc.model.scheduling import why_constant
 from compartc.simulate.arguments import to_number
 from compartc.simulate.fixed_values import FixedValues
@@ -51,6 +59,10 @@ class InferenceProblem:
 
     `readings` has the series for each way to take what the rows of the data mean. `spec` runs the spec as it
     is written, and `runner` runs it under the scenario and the given values.
+
+    `filtering` is None if the model is taken as deterministic. Otherwise `options` and `likelihood` are those
+    of the model without chance, which only guides the search. If a stochastic model `may_be_given` and has
+    nothing to estimate, `beliefs` is empty, and there are no `unknowns`.
     """
 
     def __init__(
@@ -60,16 +72,28 @@ class InferenceProblem:
         estimands: Estimands,
         options: RunOptions,
         search: FitSettings,
+        filtering: FilterOptions,
+        may_be_given: bool = False,
     ) -> None:
         spec = stack.runner
-        self.options = options.for_many_runs()
         self.outline = spec.outline
         self.spec = spec
-        solver_settings(spec.outline, self.options)
-        if options.rtol is None and not spec.outline.discrete:
-            self.options = self.options._replace(rtol=_RTOL)
         self.starts, self.seed = search.starts_and_seed()
         plain_runner, plain_values = stack.resolve(options.scenario)
+        self.filtering: FilterOptions | None = None
+        if filtering.is_wanted(plain_runner.outline, options):
+            require(Operation.FILTER, plain_runner.outline.features)
+            _refuse_with_filter(estimands, search)
+            self.filtering = filtering.checked()
+            self._particle_options = with_stochastic_method(plain_runner, plain_values, options, self.seed)
+            solver_settings(plain_runner.outline, self._particle_options)
+            options = RunOptions(options.scenario, backend=options.backend)
+        else:
+            filtering.refuse_unused()
+            solver_settings(plain_runner.outline, options)
+        self.options = options.for_many_runs()
+        if options.rtol is None and not spec.outline.discrete:
+            self.options = self.options._replace(rtol=_RTOL)
         self.fixed_values = FixedValues(plain_runner, options.scenario, plain_values)
         self.varying = (
             None if estimands.varying is None else plain_runner.settable.spelling(str(estimands.varying))
@@ -87,20 +111,28 @@ class InferenceProblem:
         if self.varying:
             compiled = plain_runner.program.compiled("numpy")
         else:
-            compiled = comparison.runner.for_members(self.options)
-        self.unknowns = Unknowns(plain_runner, compiled.module, plain_values, self._names(estimands.estimate))
-        self.beliefs = truncated_priors(spec.program.graph, self.unknowns)
-        self.warnings = comparison.warnings + unused_prior_warnings(spec.program.graph, self.unknowns.names)
-        constants = [x for x in self.unknowns.names if x != self.varying]
+            compiled = comparison.runner.for_members(
+                self._particle_options if self.filtering else self.options
+            )
+        ranges = self._names(estimands.estimate, may_be_given and bool(self.filtering))
+        self.beliefs: list[TruncatedPrior] = []
+        if ranges:
+            self.unknowns = Unknowns(plain_runner, compiled.module, plain_values, ranges)
+            self.beliefs = truncated_priors(spec.program.graph, self.unknowns)
+        elif self.starts != FitSettings().starts:
+            raise error("E505", f"{option('starts')} is given, but nothing is estimated", "leave it out")
+        self.names = [x.name for x in self.beliefs]
+        self.warnings = comparison.warnings + unused_prior_warnings(spec.program.graph, self.names)
+        constants = [x for x in self.names if x != self.varying]
         self.warnings += shared_despite_prior(spec.program.graph, constants)
 
-    def _names(self, estimate: Vary) -> dict[str, Any]:
+    def _names(self, estimate: Vary, may_be_none: bool) -> dict[str, Any]:
         """Return the names to estimate, each with its range or None. The one that varies comes last."""
         listed = names_and_ranges(self.spec.outline, estimate)
         names = [self.spec.settable.spelling(str(x)) for x, _ in listed] or names_with_priors(
             self.spec.program.graph
         )
-        if len(set(names)) < len(names) or not (names or self.varying):
+        if len(set(names)) < len(names) or not (names or self.varying or may_be_none):
             hint = f"as in {option('estimate', ['beta', 'gamma'])}"
             if not names:
                 hint += "; or give each a `prior` in the spec"
@@ -186,6 +218,15 @@ class InferenceProblem:
             )
             raise error("E505", message, hint)
 
+    def space(self, usual: Vector, knots: Knots | None = None) -> ParameterSpace:
+        """Return the unconstrained coordinates for unknowns of these usual sizes."""
+        return ParameterSpace(self.beliefs, usual, knots, self._values_of)
+
+    def particle_filter(self, series: list[ObservedSeries]) -> ParticleFilter:
+        """Return the filter of the stochastic model for these series."""
+        assert self.filtering
+        return ParticleFilter(self._observing, self._particle_options, series, self.filtering.threads)
+
     def likelihood(self, series: list[ObservedSeries], usual: Vector) -> Likelihood[ParameterSpace]:
         """Return the likelihood in unconstrained coordinates, for unknowns of these usual sizes."""
         knots = None
@@ -194,15 +235,25 @@ class InferenceProblem:
             end = max(item.t[-1] for item in series)
             self.check_knots(end, _MOST_KNOTS)
             knots = knots.extend_to(end)
-        space = ParameterSpace(self.beliefs, usual, knots, self._values_of)
-        return Likelihood(self._observing, self.options, space, series, self.is_squares)
+        space = self.space(usual, knots)
+        return Likelihood(self._observing.at_mean, self.options, space, series, self.is_squares)
 
     def plain_likelihood(self, series: list[ObservedSeries]) -> Likelihood[Unknowns]:
         """Return the likelihood in the coordinates that `fit` uses. Nothing may vary."""
-        return Likelihood(self._observing, self.options, self.unknowns, series, self.is_squares)
+        return Likelihood(self._observing.at_mean, self.options, self.unknowns, series, self.is_squares)
 
     def as_known_at(self, time: float, series: list[ObservedSeries]) -> "InferenceProblem":
         """Return a copy with these series alone, as far as they had come by `time`."""
         earlier = copy.copy(self)
         earlier.readings = {"": [item.rows(item.t <= time) for item in series if item.t[0] <= time]}
         return earlier
+
+
+def _refuse_with_filter(estimands: Estimands, search: FitSettings) -> None:
+    """Refuse the options that only a deterministic model takes."""
+    if estimands.varying is not None:
+        hint = f"let it vary in the spec: add `noise u ~ walk(sd)`, and write `{estimands.varying} * exp(u)`"
+        raise error("E505", f"{option('varying')} does not work with a particle filter", hint)
+    if search.least_squares:
+        message = f"{option('least_squares')} does not work with a particle filter"
+        raise error("E505", message, "leave it out: a filter weighs its particles by the spec's `observe`")

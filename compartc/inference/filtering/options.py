@@ -37,8 +37,14 @@ class FilterOptions(NamedTuple):
 
     def is_wanted(self, outline: Outline, options: RunOptions) -> bool:
         """Return whether `fit`, `sample` and `forecast` are to use the stochastic model."""
-        is_asked_for = self.filter is not None or self.particles is not None
+        is_asked_for = self.filter is not None or self.particles is not None or options.dt is not None
         return is_asked_for or bool(options.jumps) or Feature.NOISE in outline.features
+
+    def refuse_unused(self) -> None:
+        """Refuse what has no effect where no filter is wanted."""
+        if self.threads is not None:
+            message = f"{option('threads')} is given, but only a particle filter uses them"
+            raise error("E505", message, f"leave it out, or add {option('filter', 'particle')}")
 
 
 def with_stochastic_method(runner: Runner, values: Values, options: RunOptions, seed: int) -> RunOptions:

@@ -180,7 +180,7 @@ class ParticleFilter:
         steps = span / self._step if self._step else 20 * len(self.stages)
         affordable = _MOST_UPDATES / (max(steps, 1.0) * len(self.job.model.labels))
         chosen = np.clip(affordable, _ALWAYS_AFFORDABLE, _MOST_CHOSEN)
-        return _rounded_up(min(chosen, _MOST_HELD // self._width // 2))
+        return rounded_up(min(chosen, _MOST_HELD // self._width // 2))
 
     def choose_particles(self, values: Values, sd: float, seed: Seed, least: int = 50) -> int:
         """Return how many particles give the log-likelihood at these values about this standard deviation.
@@ -196,7 +196,7 @@ class ParticleFilter:
             logs = trial.log_likelihoods[~trial.has_failed]
             if len(logs) > 1 and np.isfinite(logs).all() and logs.std(ddof=1) < 1.5:
                 needed = particles * logs.var(ddof=1) / sd**2
-                return min(_rounded_up(max(needed, least)), self.most_particles)
+                return min(rounded_up(max(needed, least)), self.most_particles)
             particles *= 4
         return self.most_particles
 
@@ -262,7 +262,7 @@ def log_mean_exp(log_likelihoods: Vector) -> tuple[float, float]:
     return float(mean), float(np.nan_to_num(se, nan=np.inf))
 
 
-def _rounded_up(count: float) -> int:
+def rounded_up(count: float) -> int:
     """Return the next number that has two significant digits."""
     unit = 10 ** max(math.floor(math.log10(max(count, 1))) - 1, 0)
     return math.ceil(count / unit) * unit

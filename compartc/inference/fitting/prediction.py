@@ -1,7 +1,8 @@
 """What a fit predicts, and how well that covers the data."""
 
+import abc
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from compartc.diagnostics import Diagnostic
 from compartc.diagnostics.options import option
 from compartc.inference.fitting.likelihood import Likelihood
 from compartc.inference.fitting.profile import covariance
+from compartc.inference.observations.series import ObservedSeries
 from compartc.simulate.trajectory import Vector, time_columns
 from compartc.spelling import listed
 
@@ -42,8 +44,102 @@ def normal_draws(
     return values[log_likelihoods >= log_likelihoods[0] - special.chdtri(len(best), 1e-3) / 2][1:]
 
 
-class Prediction:
-    """The fitted values and prediction bands of a fit, and checks of its residuals."""
+class FittedValues(abc.ABC):
+    """What a model makes of `size` observations in `series`, and checks of the residuals."""
+
+    def __init__(self, series: Sequence[ObservedSeries], outline: Outline) -> None:
+        self.series, self._outline = series, outline
+        self.size = sum(len(item.t) for item in series)
+
+    @abc.abstractmethod
+    def bands(self) -> Iterator[tuple[Vector, Vector, Vector]]:
+        """Yield for each series the fitted values, and the lower and upper ends for 95% of new data."""
+
+    @cached_property
+    def table(self) -> dict[str, Any]:
+        """Return the columns of the table of residuals, which has a row for each observation."""
+        fitted, low, high = map(np.concatenate, zip(*self.bands(), strict=True))
+        observed = np.concatenate([item.values for item in self.series])
+        return (
+            {"series": np.concatenate([[item.name] * len(item.t) for item in self.series])}
+            | time_columns(self._outline, np.concatenate([item.t for item in self.series]))
+            | {
+                "observed": observed,
+                "fitted": fitted,
+                "residual": observed - fitted,
+                "low": low,
+                "high": high,
+            }
+        )
+
+    def running_totals(self) -> Iterator[Diagnostic]:
+        """Yield a warning for each series that looks cumulative but is fitted as new counts.
+
+        New counts may rise all along too. But they scatter about the curve as counts do, each on its own.
+        """
+        for k, item in enumerate(self.series):
+            if not item.never_falls:
+                continue
+            observed, fitted = self._fitted[k]
+            residuals = (observed - fitted) / np.sqrt(np.abs(fitted) + 1e-3 * observed.max())
+            is_named = re.search(r"cum|kum|to.?date|gesamt", item.header, re.IGNORECASE)
+            rounding = 0 if (observed % 1).any() else 2
+            is_exact = np.abs(observed - fitted).max() <= max(1e-4 * observed.max(), rounding)
+            is_too_smooth = (
+                residuals[1:] @ residuals[:-1] > 0.35 * (residuals @ residuals) or residuals.std() < 0.3
+            )
+            if is_named or (not is_exact and (is_too_smooth or len(observed) >= 30)):
+                message = (
+                    f"`{item.header}` looks cumulative, "
+                    "as it hardly ever falls; but it is fitted as new counts"
+                )
+                yield Diagnostic(
+                    "W601", message, f"if it has running totals, give {option('cumulative', item.header)}"
+                )
+
+    def misfits(self) -> Iterator[Diagnostic]:
+        """Yield warnings if too many observations lie outside the band, or residuals are autocorrelated."""
+        if self.is_exact:
+            return
+        table, size = self.table, self.size
+        outside = np.count_nonzero((table["observed"] < table["low"]) | (table["observed"] > table["high"]))
+        if special.bdtrc(outside - 1, size, 0.05) < 1e-3 and outside > 0.15 * size:
+            message = (
+                f"{outside} of {size} observations lie outside the 95% band, so the intervals are too narrow"
+            )
+            yield Diagnostic(
+                "W605", message, "allow for more noise, as with `negbin` for `poisson`, or revise the model"
+            )
+        width = table["high"] - table["low"]
+        scaled = np.divide(table["residual"], width, out=np.zeros(size), where=width > 0)
+        autocorrelated = []
+        for item in self.series:
+            residuals = scaled[(table["series"] == item.name) & (width > 0)]
+            if residuals[1:] @ residuals[:-1] > max(0.3, 3.3 / np.sqrt(len(residuals) or 1)) * (
+                residuals @ residuals
+            ):
+                autocorrelated.append(item.name)
+        if autocorrelated:
+            message = (
+                f"the residuals of {listed(autocorrelated)} come in runs, so the intervals are too narrow"
+            )
+            yield Diagnostic(
+                "W605", message, "fit new counts, not cumulative ones; or the model misses the curve's shape"
+            )
+
+    @cached_property
+    def _fitted(self) -> list[tuple[Vector, Vector]]:
+        """Return the data and the fitted values of each series."""
+        return [(item.values, band[0]) for item, band in zip(self.series, self.bands(), strict=True)]
+
+    @property
+    def is_exact(self) -> bool:
+        """Return whether the residuals are no more than rounding, so that they tell nothing."""
+        return False
+
+
+class Prediction(FittedValues):
+    """The fitted values and prediction bands of a deterministic model."""
 
     def __init__(
         self,
@@ -54,7 +150,8 @@ class Prediction:
         seed: int,
     ) -> None:
         """Take the estimates as `values`, and a function `draw` that gives rows of other likely values."""
-        self._likelihood, self._outline, self._seed = likelihood, outline, seed
+        super().__init__(likelihood.series, outline)
+        self._likelihood, self._seed = likelihood, seed
         self._values, self._draw = values, draw
 
     @cached_property
@@ -86,79 +183,6 @@ class Prediction:
                 parts.append(np.vstack([family.centre(*drawn)[0], ends]))
             fitted, low, high = np.hstack(parts)
             yield fitted, low, high
-
-    @cached_property
-    def table(self) -> dict[str, Any]:
-        """Return the columns of the table of residuals, which has a row for each observation."""
-        series = self._likelihood.series
-        fitted, low, high = map(np.concatenate, zip(*self.bands(), strict=True))
-        observed = np.concatenate([item.values for item in series])
-        return (
-            {"series": np.concatenate([[item.name] * len(item.t) for item in series])}
-            | time_columns(self._outline, np.concatenate([item.t for item in series]))
-            | {
-                "observed": observed,
-                "fitted": fitted,
-                "residual": observed - fitted,
-                "low": low,
-                "high": high,
-            }
-        )
-
-    def running_totals(self) -> Iterator[Diagnostic]:
-        """Yield a warning for each series that looks cumulative but is fitted as new counts.
-
-        New counts may rise all along too. But they scatter about the curve as counts do, each on its own.
-        """
-        for k, item in enumerate(self._likelihood.series):
-            if not item.never_falls:
-                continue
-            observed, fitted = self._fitted[k]
-            residuals = (observed - fitted) / np.sqrt(np.abs(fitted) + 1e-3 * observed.max())
-            is_named = re.search(r"cum|kum|to.?date|gesamt", item.header, re.IGNORECASE)
-            rounding = 0 if (observed % 1).any() else 2
-            is_exact = np.abs(observed - fitted).max() <= max(1e-4 * observed.max(), rounding)
-            is_too_smooth = (
-                residuals[1:] @ residuals[:-1] > 0.35 * (residuals @ residuals) or residuals.std() < 0.3
-            )
-            if is_named or (not is_exact and (is_too_smooth or len(observed) >= 30)):
-                message = (
-                    f"`{item.header}` looks cumulative, "
-                    "as it hardly ever falls; but it is fitted as new counts"
-                )
-                yield Diagnostic(
-                    "W601", message, f"if it has running totals, give {option('cumulative', item.header)}"
-                )
-
-    def misfits(self) -> Iterator[Diagnostic]:
-        """Yield warnings if too many observations lie outside the band, or residuals are autocorrelated."""
-        if self.is_exact:
-            return
-        table, size = self.table, self._likelihood.size
-        outside = np.count_nonzero((table["observed"] < table["low"]) | (table["observed"] > table["high"]))
-        if special.bdtrc(outside - 1, size, 0.05) < 1e-3 and outside > 0.15 * size:
-            message = (
-                f"{outside} of {size} observations lie outside the 95% band, so the intervals are too narrow"
-            )
-            yield Diagnostic(
-                "W605", message, "allow for more noise, as with `negbin` for `poisson`, or revise the model"
-            )
-        width = table["high"] - table["low"]
-        scaled = np.divide(table["residual"], width, out=np.zeros(size), where=width > 0)
-        autocorrelated = []
-        for item in self._likelihood.series:
-            residuals = scaled[(table["series"] == item.name) & (width > 0)]
-            if residuals[1:] @ residuals[:-1] > max(0.3, 3.3 / np.sqrt(len(residuals) or 1)) * (
-                residuals @ residuals
-            ):
-                autocorrelated.append(item.name)
-        if autocorrelated:
-            message = (
-                f"the residuals of {listed(autocorrelated)} come in runs, so the intervals are too narrow"
-            )
-            yield Diagnostic(
-                "W605", message, "fit new counts, not cumulative ones; or the model misses the curve's shape"
-            )
 
     @cached_property
     def _fitted(self) -> list[tuple[Vector, Vector]]:

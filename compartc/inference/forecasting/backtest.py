@@ -8,10 +8,10 @@ import numpy as np
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
 from compartc.diagnostics.options import option
 from compartc.inference.bayes.chains import ConvergenceTarget
-from compartc.inference.bayes.posterior import McmcPosterior
+from compartc.inference.bayes.posterior import ChainPosterior
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.forecasting.future_rows import origin_of, pattern_of
-from compartc.inference.forecasting.predictive import SeriesForecast, predict, time_column
+from compartc.inference.forecasting.predictive import SeriesForecast, forecaster, quantiles_of, time_column
 from compartc.inference.forecasting.scores import at_level, baseline, interval_score, is_covered, rows_in
 from compartc.inference.observations.formulas import EQUAL_PERIOD_RATIO
 from compartc.inference.observations.series import ObservedSeries
@@ -53,6 +53,8 @@ class Backtest:
         self._n_unconverged = 0
         self._skipped: list[Diagnostic] = []
         self._wanted = count
+        # The origins are in order of time, so these know nothing of any later row.
+        self._earlier_draws: Vector | None = None
         # In these series, days without a row are no missing rows.
         self._patterned = {x.name for x in series if len(pattern_of(self.outline, x).steps) > 1}
         try:
@@ -75,10 +77,10 @@ class Backtest:
         windows = [_within(item, origin, ahead) for item in series if item.name in known]
         future = [item for item in windows if len(item.t)]
         try:
-            posterior = McmcPosterior(problem, _PRECISION)
+            posterior = forecaster(problem, _PRECISION, lambda _: future, self._earlier_draws)
             if posterior.is_partial:
                 raise Interrupted
-            predicted = predict(posterior, future)
+            predicted = quantiles_of(posterior.predict())
         except CompartcError as failure:
             cause = failure.diagnostics[-1]
             message = f"no forecast from t = {origin:g} is scored, since {cause.message}"
@@ -86,6 +88,8 @@ class Backtest:
             return
         if not posterior.has_converged:
             self._n_unconverged += 1
+        elif isinstance(posterior, ChainPosterior):
+            self._earlier_draws = posterior.unknowns
         for item, forecast in zip(future, predicted, strict=True):
             before = known[item.name]
             naive = _baseline(before, item)

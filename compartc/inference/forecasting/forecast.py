@@ -1,15 +1,21 @@
 """A forecast as it is asked for: the posterior, the future, and perhaps a backtest."""
 
+import functools
 from typing import Any
 
 from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.diagnostics.options import option
 from compartc.inference.bayes.chains import ConvergenceTarget
-from compartc.inference.bayes.posterior import McmcPosterior
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.forecasting.backtest import ORIGINS, Backtest, origins_of
 from compartc.inference.forecasting.future_rows import continued, irregular_rows, origin_of
-from compartc.inference.forecasting.predictive import checked_ahead, hub_table, predict, refuse_covariates
+from compartc.inference.forecasting.predictive import (
+    checked_ahead,
+    forecaster,
+    hub_table,
+    quantiles_of,
+    refuse_covariates,
+)
 from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_count
 
@@ -48,9 +54,10 @@ class ForecastResult:
         count = ORIGINS if origins is None else check_count("origins", origins)
         if has_backtest:  # before any work
             origins_of(series, self.ahead, count)
-        self.posterior = posterior = McmcPosterior(problem, precision)
-        series = list(posterior.likelihood.series)
-        self.predicted = predict(posterior, continued(problem.outline, series, self.ahead))
+        future_of = functools.partial(continued, problem.outline, ahead=self.ahead)
+        self.posterior = posterior = forecaster(problem, precision, future_of)
+        series = posterior.series
+        self.predicted = quantiles_of(posterior.predict())
         self._warnings = irregular_rows(problem.outline, series)
         self.backtest = None
         self.is_partial = posterior.is_partial

@@ -1,21 +1,46 @@
 """The posterior predictive distribution of the observed series, with the noise of observation."""
 
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from compartc.codegen.outline import Outline
-from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
-from compartc.inference.bayes.draws import PosteriorDraws
-from compartc.inference.forecasting.future_rows import continued, origin_of, pattern_of
+from compartc.inference.bayes.chains import ConvergenceTarget
+from compartc.inference.bayes.problem import InferenceProblem
+from compartc.inference.bayes.sample_paths import FutureOf, SamplePaths
+from compartc.inference.bayes.sampling import sample_posterior
+from compartc.inference.fitting.prediction import FittedValues
+from compartc.inference.forecasting.future_rows import continued, pattern_of
+from compartc.inference.forecasting.given_values import GivenValues
 from compartc.inference.forecasting.scores import LEVELS
 from compartc.inference.observations.series import ObservedSeries
 from compartc.simulate.arguments import to_number
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
 
-_NOISY_DRAWS, _MOST_AT_ONCE = 20_000, 200
+
+class Forecaster(Protocol):
+    """What forecasts, backtests and their views need of a posterior. `ChainPosterior` describes each part."""
+
+    problem: InferenceProblem
+    outline: Outline
+    series: list[ObservedSeries]
+    prediction: FittedValues
+    has_converged: bool
+    is_partial: bool
+
+    @property
+    def filter_note(self) -> str: ...
+
+    def predict(self) -> Iterator[SamplePaths]: ...
+
+    def warnings(self) -> list[Diagnostic]: ...
+
+    def json_fields(self) -> dict[str, Any]: ...
 
 
 class SeriesForecast(NamedTuple):
@@ -61,41 +86,22 @@ def refuse_covariates(series: list[ObservedSeries]) -> None:
             raise error("E605", message, hint)
 
 
-def predict(posterior: PosteriorDraws, future: list[ObservedSeries]) -> list[SeriesForecast]:
-    """Return the predictive quantiles of each series at its future times.
+def forecaster(
+    problem: InferenceProblem, precision: ConvergenceTarget, future_of: FutureOf, hints: Vector | None = None
+) -> Forecaster:
+    """Return the posterior that predicts this future, or the given values if nothing is to be estimated."""
+    if not problem.names:
+        return GivenValues(problem, precision.draws, future_of)
+    return sample_posterior(problem, precision, future_of, hints)
 
-    A varying parameter goes on with its random walk.
-    """
-    space, values, seed = posterior.space, posterior.unknowns, posterior.problem.seed
-    if knots := posterior.knots:
-        longer, rate = knots.extend_to(origin_of(future)), space.beliefs[-1]
-        walked = knots.continue_walk(
-            values[:, space.fixed :], posterior.values[:, -1], longer.size, (rate.low, rate.high), seed
-        )
-        space, values = space.with_knots(longer), np.hstack([values[:, : space.fixed], walked])
-    likelihood = posterior.likelihood.of(future, space)
-    generator = np.random.default_rng([seed, 2])
-    members = np.arange(max(_NOISY_DRAWS, len(values))) % len(values)
+
+def quantiles_of(paths: Iterable[SamplePaths]) -> list[SeriesForecast]:
+    """Return the quantiles of each series' sample paths at its future times."""
     forecasts = []
-    noise = []
-    if likelihood.is_squares:
-        size = posterior.likelihood.size
-        sd = posterior.likelihood.arguments(posterior.unknowns)[0][1][members, :1]
-        noise.append(sd * np.sqrt(size / generator.chisquare(size, sd.shape)))
-    for item, arguments in zip(future, likelihood.formulas(values), strict=True):
-        if lost := np.count_nonzero(~np.isfinite(arguments).all(axis=(0, 2))):
-            message = f"`{item.name}` has no value in the future for {lost:,} of {len(values):,} draws"
-            refusal = Diagnostic(
-                "E601", message, "the rest would be a biased sample: look less far ahead, or mend the model"
-            )
-            raise CompartcError(*filter(None, [likelihood.failure]), refusal)
-        parts = []
-        for first in range(0, len(item.t), _MOST_AT_ONCE):
-            new = likelihood.family(item).draw(
-                generator, *(x[members, first : first + _MOST_AT_ONCE] for x in arguments), *noise
-            )
-            parts.append(np.quantile(new, LEVELS, axis=0, method="inverted_cdf").astype(float))
-        forecasts.append(SeriesForecast(item.name, item.t, np.hstack(parts)))
+    for name, pieces in itertools.groupby(paths, key=lambda x: x.name):
+        parts = [(x.t, np.quantile(x.values, LEVELS, axis=0, method="inverted_cdf")) for x in pieces]
+        t, quantiles = map(np.hstack, zip(*parts, strict=True))
+        forecasts.append(SeriesForecast(name, t, quantiles.astype(float)))
     return forecasts
 
 

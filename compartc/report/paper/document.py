@@ -30,7 +30,7 @@ from compartc.tables.writer import check_format
 from compartc.version import VERSION
 
 if TYPE_CHECKING:
-    from compartc.inference.bayes.posterior import McmcPosterior
+    from compartc.inference.bayes.deterministic import McmcPosterior
     from compartc.optimize.control.solution import ControlSolution
 
 

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from compartc.diagnostics import Diagnostic
-from compartc.inference.bayes.posterior import McmcPosterior
+from compartc.inference.bayes.deterministic import McmcPosterior
 from compartc.report.paper.page import Page
 from compartc.report.plots.fits import plot_fit
 from compartc.report.plots.inference import plot_curve, plot_pairs
@@ -64,5 +64,5 @@ def describe_posterior(page: Page, posterior: McmcPosterior) -> list[Diagnostic]
             f"The median and 95% interval over time. {knots.name} is a "
             f"random walk, with a knot every {knots.every:g}."
         )
-        page.figure("varying", functools.partial(plot_curve, posterior, curve), caption)
+        page.figure("varying", functools.partial(plot_curve, posterior.outline, curve), caption)
     return posterior.warnings()

@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from compartc.inference.direct.decision import DecisionGrid, find_decision
 from compartc.inference.direct.one_step import OneStepEstimates
 from compartc.inference.fitting.fit import FitResult
+from compartc.inference.fitting.prediction import Prediction
 from compartc.report.plots import style
 from compartc.simulate.times import dates_or_times
 
@@ -25,7 +26,8 @@ _POINTS = 200  # on a smooth curve
 
 def plot_fit(fit: "FitResult | PosteriorDraws", figure: Figure | SubFigure) -> Axes:
     """Plot each series with its fit and 95% predictive band, above its residuals. Return the first axes."""
-    outline, series = fit.outline, fit.likelihood.series
+    outline, prediction = fit.outline, fit.prediction
+    series = prediction.series
     shown = series[:MOST_SERIES]
     dated = bool(outline.first_day)
     axes = style.panels(
@@ -36,16 +38,15 @@ def plot_fit(fit: "FitResult | PosteriorDraws", figure: Figure | SubFigure) -> A
         sharex=True,
         height_ratios=[3, 1] * len(shown),
     )
-    are_curves = [
-        x.began is None and not (x.columns or outline.discrete) and len(x.t) < _POINTS for x in series
-    ]
-    times = [
-        np.linspace(x.t[0], x.t[-1], _POINTS) if is_curve else x.t
-        for x, is_curve in zip(series, are_curves, strict=True)
-    ]
+    times, bands = [x.t for x in series], prediction.bands()
+    if isinstance(prediction, Prediction):  # only a deterministic model has fitted values between the rows
+        for k, item in enumerate(series):
+            if item.began is None and not (item.columns or outline.discrete) and len(item.t) < _POINTS:
+                times[k] = np.linspace(item.t[0], item.t[-1], _POINTS)
+        bands = prediction.bands(times)
 
     for item, t, (fitted, low, high), (above, below) in zip(
-        shown, times, fit.prediction.bands(times), axes.reshape(-1, 2), strict=False
+        shown, times, bands, axes.reshape(-1, 2), strict=False
     ):
         above.fill_between(
             dates_or_times(outline, t),
@@ -62,7 +63,7 @@ def plot_fit(fit: "FitResult | PosteriorDraws", figure: Figure | SubFigure) -> A
         below.axhline(0, color=style.COLOURS[0], linewidth=1)
         below.plot(
             dates_or_times(outline, item.t),
-            fit.prediction.table["residual"][fit.prediction.table["series"] == item.name],
+            prediction.table["residual"][prediction.table["series"] == item.name],
             "o",
             **dots,
         )

@@ -11,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from compartc.codegen.outline import Outline
 from compartc.inference.bayes.draws import PosteriorDraws
 from compartc.inference.bayes.laplace import LaplacePosterior
-from compartc.inference.bayes.posterior import McmcPosterior
+from compartc.inference.bayes.posterior import ChainPosterior
 from compartc.inference.forecasting.forecast import ForecastResult
-from compartc.inference.forecasting.predictive import SeriesForecast
+from compartc.inference.forecasting.predictive import Forecaster, SeriesForecast
 from compartc.inference.forecasting.scores import at_level
 from compartc.report.plots import style
 from compartc.report.plots.fits import MOST_SERIES, plot_fit
@@ -26,10 +26,10 @@ _BLUE, _ORANGE = style.COLOURS[0], style.COLOURS[2]
 
 def _height_of_fit(drawn: PosteriorDraws) -> float:
     """Return the height in inches that `plot_fit` needs."""
-    return 0.6 + 3.0 * min(len(drawn.likelihood.series), MOST_SERIES)
+    return 0.6 + 3.0 * min(len(drawn.series), MOST_SERIES)
 
 
-def _convergence_note(posterior: McmcPosterior) -> str:
+def _convergence_note(posterior: Forecaster) -> str:
     return "" if posterior.has_converged else " (not converged)"
 
 
@@ -37,11 +37,11 @@ def plot_smoothed(fit: LaplacePosterior, figure: Figure) -> Axes:
     """Plot the fit, above the varying parameter's curve. Return the first axes."""
     above, below = style.stacked(figure, [_height_of_fit(fit), 3.8])
     first = plot_fit(fit, above)
-    plot_curve(fit, fit.columns, below)
+    plot_curve(fit.outline, fit.columns, below)
     return first
 
 
-def plot_posterior(posterior: McmcPosterior, figure: Figure) -> Axes:
+def plot_posterior(posterior: ChainPosterior, figure: Figure) -> Axes:
     """Plot the fit, any varying parameter's curve, and the pairs plot. Return the first axes."""
     paired = 1.0 + 1.3 * max(len(_paired(posterior)), 1.5)
     heights = [_height_of_fit(posterior)]
@@ -51,19 +51,19 @@ def plot_posterior(posterior: McmcPosterior, figure: Figure) -> Axes:
     first = plot_fit(posterior, parts[0])
     first.set_title(first.get_title("left") + _convergence_note(posterior), loc="left", fontsize=11)
     if posterior.varying:
-        plot_curve(posterior, posterior.varying, parts[1])
+        plot_curve(posterior.outline, posterior.varying, parts[1])
     plot_pairs(posterior, parts[-1])
     return first
 
 
-def plot_curve(drawn: PosteriorDraws, curve: Mapping[str, Any], figure: Figure | SubFigure) -> None:
+def plot_curve(outline: Outline, curve: Mapping[str, Any], figure: Figure | SubFigure) -> None:
     """Plot over time each column `x` of `curve` that has an interval, in `x_low` and `x_high`.
 
     The first is the varying parameter. The others get a line at 1, the threshold of a reproduction number.
     """
     names = [x for x in curve if f"{x}_low" in curve]
     axes = style.panels(figure, len(names), 1, 1.8, sharex=True)[:, 0]
-    t = dates_or_times(drawn.outline, curve["t"])
+    t = dates_or_times(outline, curve["t"])
     for ax, name in zip(axes, names, strict=True):
         ax.fill_between(
             t, curve[f"{name}_low"], curve[f"{name}_high"], color=_BLUE, alpha=0.2, lw=0, label="95%"
@@ -72,19 +72,19 @@ def plot_curve(drawn: PosteriorDraws, curve: Mapping[str, Any], figure: Figure |
         if name != names[0]:
             ax.axhline(1, color="0.3", linewidth=0.9, linestyle=":")
         ax.set_ylabel(style.escape(name))
-        style.style_axes(ax, bool(drawn.outline.first_day))
+        style.style_axes(ax, bool(outline.first_day))
     style.side_legend(axes[0])
-    axes[-1].set_xlabel("date" if drawn.outline.first_day else "time")
+    axes[-1].set_xlabel("date" if outline.first_day else "time")
     figure.align_ylabels()
 
 
-def _paired(posterior: McmcPosterior) -> list[int]:
+def _paired(posterior: ChainPosterior) -> list[int]:
     """Return the columns for the pairs plot: the first constants, and a random walk's step size."""
     steps = [len(posterior.names) - 1] if posterior.knots else []
     return [*range(min(posterior.space.fixed, _MOST_PAIRED - len(steps))), *steps]
 
 
-def plot_pairs(posterior: McmcPosterior, figure: Figure | SubFigure) -> None:
+def plot_pairs(posterior: ChainPosterior, figure: Figure | SubFigure) -> None:
     """Draw a pairs plot: each marginal posterior with its prior, and below those, scatter plots."""
     shown = _paired(posterior)
     space = posterior.space
@@ -132,10 +132,11 @@ def plot_pairs(posterior: McmcPosterior, figure: Figure | SubFigure) -> None:
 def plot_forecast(outlook: ForecastResult, figure: Figure) -> Axes:
     """Plot each series with its forecast, and below it any backtest. Return the first axes."""
     posterior, outline = outlook.posterior, outlook.outline
-    shown = list(zip(posterior.likelihood.series, posterior.prediction.bands(), strict=True))[:MOST_SERIES]
+    shown = list(zip(posterior.series, posterior.prediction.bands(), strict=True))[:MOST_SERIES]
     rows = 2 if outlook.backtest else 1
     heights = [0.7 + 2.6 * rows * len(shown)]
-    if posterior.varying:
+    curve = posterior.varying if isinstance(posterior, ChainPosterior) else None
+    if curve:
         heights.append(3.8)
     parts = style.stacked(figure, heights)
     axes = style.panels(parts[0], rows * len(shown), 1, 0, sharex=True).reshape(-1, rows)
@@ -166,8 +167,8 @@ def plot_forecast(outlook: ForecastResult, figure: Figure) -> Axes:
         style.side_legend(ax)
     axes[-1, -1].set_xlabel("date" if outline.first_day else "time")
     style.set_title(axes[0, 0], (outline.title or outline.name) + _convergence_note(posterior))
-    if posterior.varying:
-        plot_curve(posterior, posterior.varying, parts[1])
+    if curve:
+        plot_curve(outline, curve, parts[1])
         parts[1].axes[0].set_xlim(axes[0, 0].get_xlim())
     return axes[0, 0]
 

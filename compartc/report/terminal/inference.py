@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from compartc.codegen.outline import Outline
     from compartc.inference.bayes.draws import PosteriorDraws
     from compartc.inference.bayes.laplace import LaplacePosterior
-    from compartc.inference.bayes.posterior import McmcPosterior
+    from compartc.inference.bayes.posterior import ChainPosterior
     from compartc.inference.forecasting.forecast import ForecastResult
+    from compartc.inference.forecasting.predictive import Forecaster
     from compartc.uncertainty.comparison import DrawsSummary
 
 _MOST_TIMES = 10
@@ -44,10 +45,10 @@ def _name(text: str) -> Text:
     return Text(printable(text), style="bold")
 
 
-def _heading(drawn: PosteriorDraws, what: str) -> Console:
+def _heading(drawn: PosteriorDraws | Forecaster, what: str) -> Console:
     """Print the model's title and what data it was fitted to, and return the console."""
-    series = series_named(drawn.likelihood.json_fields()["series"])
-    note = f"{what} from {drawn.likelihood.size:,} values of {series}"
+    series = series_named({item.name: item.header for item in drawn.series})
+    note = f"{what} from {drawn.prediction.size:,} values of {series}"
     return show_heading(drawn.outline, note, drawn.problem.options.scenario)
 
 
@@ -84,7 +85,7 @@ def show_smoothed(fit: LaplacePosterior) -> None:
     )
 
 
-def show_posterior(posterior: McmcPosterior) -> None:
+def show_posterior(posterior: ChainPosterior) -> None:
     """Print each unknown's posterior summary, and whether the chains have converged."""
     console = _heading(posterior, "Posterior")
     knots = posterior.knots
@@ -111,6 +112,12 @@ def show_posterior(posterior: McmcPosterior) -> None:
         f"\n{len(posterior.chains)} chains {verdict}. "
         f"{len(posterior.values):,} draws, seed {posterior.problem.seed}."
     )
+    _note_filter(console, posterior)
+
+
+def _note_filter(console: Console, posterior: Forecaster) -> None:
+    if posterior.filter_note:
+        console.print(f"The model is stochastic: filters of {posterior.filter_note}.", style="dim")
 
 
 def show_forecast(outlook: ForecastResult) -> None:
@@ -134,6 +141,7 @@ def show_forecast(outlook: ForecastResult) -> None:
             "\nIt assumes that the model is right. --backtest shows how it would have done so far.",
             style="dim",
         )
+    _note_filter(console, outlook.posterior)
 
 
 def backtest_lines(outlook: ForecastResult) -> list[str]:
