@@ -34,6 +34,8 @@ WITH_JSON = [
     "table sir.csv",
     "sample jakarta_wave jakarta_2020.csv --estimate beta --until 9",
     "forecast jakarta_wave jakarta_2020.csv --estimate beta --until 9 --ahead 2 --backtest --origins 1",
+    "sample school school_simulated.csv --dt 0.5 --samples 100",
+    "forecast school school_simulated.csv --dt 0.5 --samples 100 --ahead 1",
 ]
 # Under these stand the user's own names.
 BY_NAME = {"parameters", "columns", "equations", "values", "totals", "formulas", "elasticities"}

@@ -8,8 +8,8 @@ import compartc
 from capabilities.cells import covers
 from capabilities.models import build
 from capabilities.reference import END, STEP
-from capabilities.trajectories import expected_compartments, names_of
-from compartc.model.capabilities import Feature, Operation
+from capabilities.trajectories import expected_compartments, names_of, with_faint_noise
+from compartc.model.capabilities import NOISES, Feature, Operation, allows
 
 BETA = 0.55
 DAYS = np.arange(1, 31)
@@ -39,11 +39,22 @@ def posterior_on_a_grid(case, data):
     return betas, weights / weights.sum(), means
 
 
+def case_and_options(features):
+    """Return the case for a posterior. With noise that is too faint to see, a filter has the same one."""
+    if not set(NOISES).intersection(features):
+        case = build(features, more=OBSERVED)
+        return case, case.arguments
+    if not allows(Operation.FILTER, features):
+        pytest.skip("a filter refuses this model")
+    case = with_faint_noise(features, more=OBSERVED)
+    return case, case.arguments | {"particles": 2, "dt": 1 / 32}
+
+
 @covers(Operation.SAMPLE, every=0)
 def test_the_posterior_is_that_on_a_grid(features, tmp_path):
-    case = build(features, more=OBSERVED)
+    case, options = case_and_options(features)
     data = {"t": DAYS, "counts": counts(case)}
-    draws = case.model(tmp_path).sample(data, samples=1000, **case.arguments)["beta"]
+    draws = case.model(tmp_path).sample(data, samples=1000, **options)["beta"]
     betas, weights, _ = posterior_on_a_grid(case, data)
     mean = weights @ betas
     sd = np.sqrt(weights @ (betas - mean) ** 2)
@@ -53,9 +64,9 @@ def test_the_posterior_is_that_on_a_grid(features, tmp_path):
 
 @covers(Operation.FORECAST, every=0)
 def test_a_forecast_goes_on_as_the_reference_does(features, tmp_path):
-    case = build(features, more=OBSERVED)
+    case, options = case_and_options(features)
     data = {"t": DAYS, "counts": counts(case)}
-    forecast = case.model(tmp_path).forecast(data, ahead=5, samples=1000, **case.arguments)
+    forecast = case.model(tmp_path).forecast(data, ahead=5, samples=1000, **options)
     medians = forecast["value"][np.asarray(forecast["output_type_id"], float) == 0.5]
     assert medians == pytest.approx(counts(case, np.arange(1, 36))[30:], abs=0.1)
 

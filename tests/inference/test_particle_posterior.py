@@ -1,7 +1,6 @@
 """Posteriors and forecasts of stochastic models, against the forward algorithm and a Kalman filter."""
 
 import functools
-import json
 
 import numpy as np
 import pytest
@@ -12,16 +11,18 @@ from support import failure_of
 import compartc
 from compartc.inference.bayes.particle_chains import ParticleChains
 from compartc.inference.filtering import paths
+from compartc.inference.filtering.particle_filter import ParticleFilter
 from compartc.inference.forecasting.scores import LEVELS
 from inference import forward
 from inference.forward import DAYS, INFECTIONS, PREVALENCE, of_infections, of_prevalence
 
 SEEN = "observe seen ~ negbin(0.8 * I, 5)\n"
 CASES = "observe cases ~ binomial(incidence(infection), 0.7)\n"
-PRIOR = "prior beta ~ lognormal(1.5, 0.4)\n"
+PRIOR = "prior beta ~ lognormal(1.2, 0.4)\n"
 STEPS = {"method": "binomial", "dt": 0.25}
-EARLY = {"t": DAYS[:4], "seen": PREVALENCE[:4]}
-BETAS = 1.5 * np.exp(0.4 * np.linspace(-4, 4, 15))
+RISING = [5, 10, 14, 11]
+EARLY = {"t": DAYS[:4], "seen": RISING}
+BETAS = 1.2 * np.exp(0.4 * np.linspace(-4, 4, 15))
 BETA_PRIOR = stats.norm.pdf(np.linspace(-4, 4, 15))
 COUNTS = np.arange(150)
 
@@ -39,7 +40,7 @@ def on_grid(matrices_of, grid=BETAS, prior=BETA_PRIOR, first_of=lambda _: None):
 
 
 def of_early_rows(beta, without=None):
-    return [step(beta) * (1 if k == without else of_prevalence(x)) for k, x in enumerate(PREVALENCE[:4])]
+    return [step(beta) * (1 if k == without else of_prevalence(x)) for k, x in enumerate(RISING)]
 
 
 def assert_has_moments(draws, grid, weights):
@@ -91,9 +92,9 @@ def test_the_forecast_is_that_of_the_forward_algorithm(early):
 def test_the_pointwise_log_likelihood_gives_the_exact_leave_one_out(early):
     logs = early.posterior.to_arviz().log_likelihood["observed"].to_numpy().reshape(-1, 4)
     by_importance = np.log(len(logs)) - special.logsumexp(-logs, axis=0)
-    # The first row is the one that the next say least about; the states must still allow the others.
     evidence = on_grid(of_early_rows)[2]
     exact = [np.log(evidence / on_grid(functools.partial(of_early_rows, without=k))[2]) for k in range(3)]
+    # Without the last row the outbreak may have ended, which no path that explains it has.
     assert_allclose(by_importance[:3], exact, atol=0.12)
 
 
@@ -115,7 +116,9 @@ def test_pruning_the_genealogy_changes_no_path(monkeypatch):
     options = {"ahead": 2, "particles": 200, "samples": 100, **STEPS}
     whole = model.forecast(data, **options)._forecast.posterior.prediction.table
     monkeypatch.setattr(paths, "_LEAST_PRUNED", 1)
-    assert_array_equal(model.forecast(data, **options)._forecast.posterior.prediction.table["fitted"], whole["fitted"])
+    assert_array_equal(
+        model.forecast(data, **options)._forecast.posterior.prediction.table["fitted"], whole["fitted"]
+    )
 
 
 @pytest.mark.slow
@@ -123,7 +126,7 @@ def test_two_unknowns_from_a_guess_that_kills_every_particle():
     data = {"t": DAYS, "cases": INFECTIONS}
     model = compartc.loads(forward.SPEC + CASES + PRIOR + "prior gamma ~ lognormal(0.5, 0.4)")
     posterior = model.sample(data, params={"beta": 0.4, "gamma": 2}, **STEPS)
-    grid = np.array([(beta, gamma) for beta in BETAS for gamma in BETAS[::2] / 3])
+    grid = np.array([(beta, gamma) for beta in BETAS for gamma in BETAS[::2] / 2.4])
     prior = np.outer(BETA_PRIOR, BETA_PRIOR[::2]).ravel()
     seen = [of_infections(x) for x in INFECTIONS]
 
@@ -153,21 +156,23 @@ def test_exact_jumps():
 
     def matrices(beta):
         jumps = forward.transitions(beta=beta)
-        return [jumps * of_prevalence(x) for x in PREVALENCE[:4]]
+        return [jumps * of_prevalence(x) for x in RISING]
 
     assert_has_moments(posterior["beta"], BETAS, on_grid(matrices)[0])
 
 
 @pytest.mark.slow
 def test_an_initial_count_is_estimated_and_its_draws_run():
-    spec = forward.SPEC.replace("S = 28, I = 2", "S = 30 - I0, I = I0") + "param I0 = 2\n"
-    model = compartc.loads(spec + SEEN + "prior I0 ~ uniform(1, 6)")
+    spec = forward.SPEC.replace("S = 28, I = 2", "S = 30 - I0, I = I0") + "param I0 = 3\n"
+    model = compartc.loads(spec + SEEN + "prior I0 ~ uniform(2, 7)")
     posterior = model.sample(EARLY, **STEPS)
-    grid = np.linspace(1.05, 5.95, 50)
+    grid = np.linspace(2.05, 6.95, 50)
 
     def first(count):
         low = int(count)
-        return (low + 1 - count) * forward.start(30 - low, low) + (count - low) * forward.start(29 - low, low + 1)
+        return (low + 1 - count) * forward.start(30 - low, low) + (count - low) * forward.start(
+            29 - low, low + 1
+        )
 
     matrices = of_early_rows(1.5)
     assert_has_moments(posterior["I0"], grid, on_grid(lambda _: matrices, grid, 1.0, first)[0])
@@ -184,7 +189,7 @@ def test_a_change_that_comes_in_the_data_and_one_that_comes_after(is_scheduled):
     schedule = {"t": [0, 2, 5], "gamma": [0.5, 0.2, 1.5]} if is_scheduled else None
     model = compartc.loads(forward.SPEC + SEEN + PRIOR + events)
     forecast = model.forecast(EARLY, ahead=2, schedule=schedule, **STEPS)
-    rows = list(zip([0.5, 0.5, 0.2, 0.2], PREVALENCE, strict=False))
+    rows = list(zip([0.5, 0.5, 0.2, 0.2], RISING, strict=True))
     weights, states, _ = on_grid(lambda beta: [step(beta, gamma) * of_prevalence(x) for gamma, x in rows])
     assert_has_moments(forecast.posterior["beta"], BETAS, weights)
     states = np.array([x @ step(beta, 0.2) @ step(beta, 1.5) for x, beta in zip(states, BETAS, strict=True)])
@@ -195,14 +200,14 @@ def test_a_change_that_comes_in_the_data_and_one_that_comes_after(is_scheduled):
 def test_strata_have_their_own_values_and_forecasts():
     spec = """
     time 0 to 10
-    strata town = a, b
+    index town = a, b
     compartments S[town] = 28, I[town] = 2, R[town]
     param beta[town] = 1.5
     S[x] -> I[x] : beta[x] * S[x] * I[x] / 30
     I[x] -> R[x] @ 0.5
     observe seen[x in town] ~ negbin(0.8 * I[x], 5)
     """
-    counts = {"a": PREVALENCE[:4], "b": [1, 1, 0, 2]}
+    counts = {"a": RISING, "b": [1, 1, 0, 2]}
     data = {"t": DAYS[:4]} | {f"seen[{town}]": x for town, x in counts.items()}
     forecast = compartc.loads(spec + PRIOR).forecast(data, ahead=1, **STEPS)
     for (town, rows), quantiles in zip(counts.items(), by_horizon(forecast), strict=True):
@@ -263,6 +268,14 @@ def test_a_row_that_no_values_explain_is_named():
 
 
 @pytest.mark.slow
+def test_data_that_no_affordable_number_of_particles_follows_are_refused(monkeypatch):
+    monkeypatch.setattr(ParticleFilter, "most_particles", 200)
+    model = compartc.loads(forward.SPEC + PRIOR + "observe seen ~ normal(I, 0.3)")
+    failure = failure_of(model.sample, {"t": DAYS[:6], "seen": [3, 5, 26, 1, 12, 3]}, **STEPS)
+    assert "even with 200 particles" in failure.message
+
+
+@pytest.mark.slow
 def test_the_reading_of_gaps_that_fits_best_is_chosen():
     data = {"t": [1, 2, 5, 6, 7], "cases": [2, 2, 14, 1, 0]}
     posterior = compartc.loads(forward.SPEC + CASES + PRIOR).sample(data, samples=500, **STEPS)
@@ -275,7 +288,9 @@ def test_a_seed_gives_the_same_on_any_number_of_threads():
     one, three = (model.forecast(EARLY, ahead=2, samples=500, threads=x, **STEPS) for x in (1, 3))
     assert_array_equal(one["value"], three["value"])
     assert_array_equal(one.posterior["beta"], three.posterior["beta"])
-    assert not np.array_equal(one.posterior["beta"], model.sample(EARLY, samples=500, seed=1, **STEPS)["beta"])
+    assert not np.array_equal(
+        one.posterior["beta"], model.sample(EARLY, samples=500, seed=1, **STEPS)["beta"]
+    )
 
 
 @pytest.mark.slow
@@ -302,7 +317,7 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
     monkeypatch.setattr(ParticleChains, "_accept_or_reject", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         compartc.loads(forward.SPEC + SEEN + PRIOR).forecast(EARLY, ahead=2, **STEPS)
-    forecast = caught.value.result
+    forecast = caught.value.results
     assert len(forecast.posterior["beta"]) == 8 * 24
     assert (forecast.converged, forecast.to_dict()["partial"], codes(forecast)[0]) == (False, True, "W606")
 
@@ -311,7 +326,11 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
     ("more", "options", "words"),
     [
         ("", {"varying": "beta", "every": 2, "method": "ssa"}, "noise u ~ walk(sd)"),
-        ("", {"least_squares": True, "particles": 100}, "`least_squares` does not work with a particle filter"),
+        (
+            "",
+            {"least_squares": True, "particles": 100},
+            "`least_squares` does not work with a particle filter",
+        ),
         ("", {"threads": 2}, "only a particle filter"),
         ("", {"method": "stiff", "particles": 100}, "needs a stochastic method"),
         ("", {"method": "ssa", "dt": 0.5}, "has no `dt`"),

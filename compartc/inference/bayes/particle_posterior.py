@@ -29,6 +29,8 @@ from compartc.simulate.trajectory import Vector
 # The noise of the log-likelihood above which chains stick; and above which it is why they did not converge.
 _STICKY_NOISE, _SUSPECT_NOISE = 1.7, 1.2
 _MOST_FOR_BANDS = 4000
+# The most particles with which the readings of the data are compared at first.
+_MOST_FOR_READINGS = 400
 
 
 class ParticlePosterior(ChainPosterior):
@@ -46,6 +48,7 @@ class ParticlePosterior(ChainPosterior):
     ) -> None:
         """Take as `hints` rows of likely values, from which the warm-up starts."""
         warm_up, self._run_warnings = _warm_up_best_reading(problem, hints)
+        warm_up.refuse_hopeless()
         warm_up.refuse_improper()
         self._density = density = warm_up.density
         space, series = density.space, list(density.filter.series)
@@ -133,16 +136,20 @@ def _warm_up_best_reading(problem: InferenceProblem, hints: Vector | None) -> tu
     """Return the warm-up for the reading of the data that fits best, and a warning of any choice."""
     if len(problem.readings) == 1:
         return WarmUp(problem, next(iter(problem.readings.values())), hints), []
-    warm_ups, failures = {}, []
+    # A wrong reading would ask for very many particles, only to lose.
+    rough = _warm_ups(problem, hints, _MOST_FOR_READINGS) or _warm_ups(problem, hints, None)
+    logs = dict.fromkeys(problem.readings, -np.inf) | {k: x.log_likelihood() for k, x in rough.items()}
+    best, warnings = best_reading(logs)
+    return WarmUp(problem, problem.readings[best], hints), warnings
+
+
+def _warm_ups(problem: InferenceProblem, hints: Vector | None, most: int | None) -> dict[str, WarmUp]:
+    """Return the warm-up of each reading that some values explain, with at most so many particles."""
+    warm_ups = {}
     for meaning, series in problem.readings.items():
         try:
-            warm_ups[meaning] = WarmUp(problem, series, hints)
+            warm_ups[meaning] = WarmUp(problem, series, hints, most)
         except CompartcError as failure:
             if failure.diagnostics[-1].code != "E606":
                 raise
-            failures.append(failure)
-    if not warm_ups:
-        raise failures[0]
-    logs = dict.fromkeys(problem.readings, -np.inf) | {k: x.log_likelihood() for k, x in warm_ups.items()}
-    best, warnings = best_reading(logs)
-    return warm_ups.get(best, next(iter(warm_ups.values()))), warnings
+    return warm_ups

@@ -1,6 +1,6 @@
 """The posterior density with a particle filter's unbiased estimate in the place of the likelihood."""
 
-from collections.abc import Callable
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from compartc.diagnostics import Diagnostic
 from compartc.inference.bayes.space import ParameterSpace
 from compartc.inference.filtering.particle_filter import LikelihoodEstimates, ParticleFilter
 from compartc.inference.filtering.paths import PathFilter
+from compartc.progress import Progress
 from compartc.simulate.trajectory import Vector
 
 # The noise of the likelihood is measured at so many points, with so many filters at each.
@@ -72,7 +73,9 @@ class PseudoMarginalDensity:
         is_inside = logs > -np.inf
         if is_inside.any():
             values = self.space.for_members(self.space.values(points[is_inside]))
-            estimates = self.filter.estimate(values, int(is_inside.sum()), particles, self._next_seed())
+            count = int(is_inside.sum())
+            with contextlib.closing(Progress(count, "filters")) as progress:
+                estimates = self.filter.estimate(values, count, particles, self._next_seed(), progress.update)
             self._count(estimates)
             shares[is_inside] = np.where(estimates.has_failed[:, None], -np.inf, estimates.shares)
         return Evaluations(logs + shares.sum(axis=1), shares)
@@ -83,7 +86,6 @@ class PseudoMarginalDensity:
         points: Vector,
         particles: int,
         paths: int,
-        on_progress: Callable[[int], None] | None = None,
     ) -> PathEvaluations:
         """Run a filter at each point that the prior allows, and keep so many of its paths of the future."""
         logs = self.log_priors(points)
@@ -94,7 +96,8 @@ class PseudoMarginalDensity:
         if is_inside.any():
             values = self.space.for_members(self.space.values(points[is_inside]))
             count = int(is_inside.sum())
-            drawn = path_filter.draw(values, count, particles, paths, self._next_seed(), on_progress)
+            with contextlib.closing(Progress(count, "filters")) as progress:
+                drawn = path_filter.draw(values, count, particles, paths, self._next_seed(), progress.update)
             self._count(drawn.estimates)
             logs[is_inside] += drawn.estimates.log_likelihoods
             past[is_inside], future[is_inside] = drawn.past[:, 0], drawn.future

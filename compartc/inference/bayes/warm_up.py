@@ -11,7 +11,8 @@ import dataclasses
 import numpy as np
 from scipy import optimize
 
-from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.inference.bayes.mixture import Mixture
 from compartc.inference.bayes.modes import improper_error, search_modes
 from compartc.inference.bayes.problem import InferenceProblem
@@ -26,6 +27,8 @@ from compartc.simulate.trajectory import Vector
 
 # The standard deviation of the log-likelihood that the number of particles aims at (Doucet et al. 2015).
 AIMED_NOISE = 0.9
+# With more than this, chains all but never move.
+_HOPELESS_NOISE = 3.0
 _FIRST_PARTICLES, _LEAST_PARTICLES = 50, 20
 # The most particles with which values are looked for that explain every row.
 _MOST_SEARCHING = 10_000
@@ -46,14 +49,25 @@ class WarmUp:
         bulk: Some points of the posterior, roughly.
     """
 
-    def __init__(self, problem: InferenceProblem, series: list[ObservedSeries], hints: Vector | None) -> None:
-        """Take as `hints` rows of values that are likely, such as the draws from fewer rows of the data."""
+    def __init__(
+        self,
+        problem: InferenceProblem,
+        series: list[ObservedSeries],
+        hints: Vector | None,
+        most_particles: int | None = None,
+    ) -> None:
+        """Take as `hints` rows of values that are likely, such as the draws from fewer rows of the data.
+
+        `most_particles` limits the number that is chosen, for a warm-up that may be rough.
+        """
         assert problem.filtering
         space, self.mixture = _first_mixture(problem, series, hints)
         self.density = PseudoMarginalDensity(problem.particle_filter(series), space, problem.seed)
         self._generator = np.random.default_rng([problem.seed, 4])
         self._is_given = problem.filtering.particles is not None
         self.particles: int = problem.filtering.particles or _FIRST_PARTICLES
+        self._most = most_particles or self.density.filter.most_particles
+        self._noise = 0.0
         self._count = max(192, 48 * len(space.names))
         with contextlib.closing(Progress(_MOST_ROUNDS, "rounds of warm-up, at most")) as self._progress:
             self._temper(*self._find_living_filters())
@@ -65,7 +79,7 @@ class WarmUp:
         that brings nothing, the particles are multiplied.
         """
         density, order = self.density, self.density.filter.order
-        most = self.particles if self._is_given else min(density.filter.most_particles, _MOST_SEARCHING)
+        most = self.particles if self._is_given else min(self._most, _MOST_SEARCHING)
         furthest, stalls, count = np.full((1, len(order)), -np.inf), 0, self._count
         while True:
             self._progress.update(0)
@@ -117,7 +131,11 @@ class WarmUp:
                 before = self.particles
                 self.choose_particles(self.bulk)
                 stalls += 1
-                if power > 0.8 or (stalls > 2 and self.particles < 2 * before):
+                if (
+                    power > 0.8
+                    or (stalls > 2 and self.particles < 2 * before)
+                    or self._noise > _HOPELESS_NOISE
+                ):
                     return
             points = self.mixture.draw(self._count, self._generator)
             logs = self.density.evaluate(points, self.particles).log_densities
@@ -127,9 +145,10 @@ class WarmUp:
         """Set the number of particles that gives `AIMED_NOISE` at these points, unless it was given."""
         if self._is_given:
             return
-        most = self.density.filter.most_particles
+        most = self._most
         while (noise := self.density.noise(points, self.particles)) > 1.5 and self.particles < most:
             self.particles = min(3 * self.particles, most)
+        self._noise = noise
         # The variance falls as 1 / particles. Far fewer than were tried may all die.
         needed = self.particles * max((noise / AIMED_NOISE) ** 2, 0.2)
         self.particles = min(rounded_up(max(needed, least)), most)
@@ -138,6 +157,24 @@ class WarmUp:
         """Return the log-likelihood at the centre of the bulk."""
         centre = np.tile(np.median(self.bulk, axis=0), (8, 1))
         return log_mean_exp(self.density.evaluate(centre, self.particles).shares.sum(axis=1))[0]
+
+    def refuse_hopeless(self) -> None:
+        """Raise an error if the most particles that are ever chosen are far too few."""
+        if self._noise <= _HOPELESS_NOISE:
+            return
+        particle_filter = self.density.filter
+        shares = self.density.evaluate(self.bulk, self.particles).shares
+        order = particle_filter.order
+        item = particle_filter.observation(order[np.median(shares[:, order], axis=0).argmin()])
+        message = (
+            f"even with {self.particles:,} particles the log-likelihood has a standard deviation of "
+            f"{self._noise:.2g}, so chains would not move; the least likely is {particle_filter.describe(item)}"
+        )
+        hint = (
+            "check that row, or allow for more noise, as with `negbin` for `poisson`; "
+            f"or give {option('particles')} to run all the same"
+        )
+        raise error("E606", message, hint, item.place_of(item.t[0]))
 
     def refuse_improper(self) -> None:
         """Raise an error if the density does not fall away along an axis without a prior or a range.
