@@ -126,7 +126,7 @@ class ParticleChains:
             message = f"nearly every filter of {self._warm_up.particles:,} particles dies, so no chain starts"
             raise error("E606", message, f"give more {option('particles')}, or allow for more noise")
         weights, _ = tempered(log_weights, 2 * _CHAINS)
-        is_repeated = np.count_nonzero(weights) < _CHAINS
+        is_repeated = bool(np.count_nonzero(weights) < _CHAINS)
         chosen = self._generator.choice(len(states), _CHAINS, replace=is_repeated, p=weights)
         self._states = [states[k] for k in chosen]
 

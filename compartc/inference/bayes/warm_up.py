@@ -123,7 +123,7 @@ class WarmUp:
                 weights, power = tempered(logs - self.mixture.log_density(points), _KEPT * len(points))
                 self.mixture = self.mixture.reweighted(points, weights)
                 self.bulk = self._generator.choice(points, NOISE_POINTS, p=weights)
-                level = weights[weights > 0] @ logs[weights > 0]
+                level = float(weights[weights > 0] @ logs[weights > 0])
                 is_stalled, highest = level < highest + 0.3, max(level, highest)
             else:
                 power, is_stalled = 0.0, True
@@ -168,7 +168,8 @@ class WarmUp:
         item = particle_filter.observation(order[np.median(shares[:, order], axis=0).argmin()])
         message = (
             f"even with {self.particles:,} particles the log-likelihood has a standard deviation of "
-            f"{self._noise:.2g}, so chains would not move; the least likely is {particle_filter.describe(item)}"
+            f"{self._noise:.2g}, so chains would not move; "
+            f"the least likely is {particle_filter.describe(item)}"
         )
         hint = (
             "check that row, or allow for more noise, as with `negbin` for `poisson`; "
@@ -236,7 +237,8 @@ def _first_mixture(
     That is the hints; or else the first guess and the modes of the deterministic model, if it has any.
     """
     unknowns = problem.unknowns
-    space, components = problem.space(unknowns.usual), []
+    space = problem.space(unknowns.usual)
+    components: list[tuple[float, Vector, Vector]] = []  # each has a weight, a mean and a covariance
     if hints is not None:
         points = space.coordinates(hints)
         spread = np.atleast_2d(np.cov(points.T)) + 1e-12 * np.eye(len(space.names))
