@@ -29,6 +29,7 @@ from compartc.codegen.symbolic.signed_states import signed_compartments
 from compartc.codegen.symbolic.system import contribution
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
+from compartc.model.infection.roles import is_signed
 from compartc.model.noise import carriers
 from compartc.model.switching_conditions import thresholds_of
 from compartc.runtime.core.memory import LANES
@@ -99,6 +100,11 @@ class DiffusionWriter:
             lanes=self._lanes,
             compartment_ends=tuple(x.end for x in extents.values()),
             signed=tuple((x.offset, x.end) for name, x in extents.items() if name in self._signed),
+            one_way=tuple(
+                k
+                for k, flow in enumerate(graph.flows)
+                if not is_signed(flow) and self._signed.isdisjoint(graph.reads(flow.rate))
+            ),
             packed_env_size=self._layout.scratch,
             integrals=len(self._network.integrals),
             longest_step=(graph.clock.end - graph.clock.start) / fewest_steps,

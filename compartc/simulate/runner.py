@@ -55,6 +55,7 @@ _CODES = {
     "backwards": "W406",
     "long-step": "W407",
     "sliding": "W408",
+    "held": "W409",
 }
 _STEPS_BEFORE_COMPILING = {"continuous": 20_000, "discrete": 100_000}
 

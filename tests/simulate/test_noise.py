@@ -249,6 +249,20 @@ def test_noise_that_vanishes_at_zero_is_absorbed_there():
     assert runs["X"][:, -1].mean() == pytest.approx(1, abs=0.06)
 
 
+def test_many_overshoots_are_warned_of():
+    """This process of Cox, Ingersoll and Ross has the mean 0.1, and keeps returning to 0."""
+    runs, codes = codes_of(
+        lambda: many("time 0 to 20\ncompartments X = 0.1\ndX = (0.1 - X) * dt + sqrt(X) * dW", runs=50)
+    )
+    assert codes == ["W409"] and runs["X"].min() >= 0
+
+
+def test_a_rate_that_noise_makes_negative_is_warned_of():
+    model = loads("time 0 to 3\ncompartments A = 900, B = 900\nnoise u ~ ou(5, 1)\nA -> B : 1 + u")
+    _, codes = codes_of(lambda: model.simulate(seed=1, backend="numpy"))
+    assert codes == ["W406"]
+
+
 # Seeds, pieces and modules
 
 

@@ -116,6 +116,8 @@ class Diffusion(NamedTuple):
     # Where the strata of each compartment end, and the compartments that may go below 0.
     compartment_ends: Sequence[int]
     signed: Ranges
+    # The flow statements whose drift should not be negative.
+    one_way: Sequence[int]
     # The pack ends with so much of `env`, and then a row for each integral that a summary asks for.
     packed_env_size: int
     integrals: int

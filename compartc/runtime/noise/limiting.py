@@ -6,13 +6,39 @@ from compartc.runtime.core.vectors import copy_values, fill_values
 from compartc.runtime.jit.primitives import fused, inner, starting_at
 from compartc.runtime.jumps.state import note_shortage
 from compartc.runtime.noise.processes import NoiseProcesses, as_noise_processes
-from compartc.runtime.noise.state import DiffusionRun, add_flow
+from compartc.runtime.noise.state import OFTEN_HELD, DiffusionRun, add_flow
+
+# Holding a compartment at 0 matters if that happens so often, and adds this share of its highest value.
+_MANY_OVERSHOOTS, _NOTABLE_SHARE = 10, 0.01
 
 
 @fused
 def is_overdrawn(run: DiffusionRun, state: int) -> bool:
     """Return whether the step from `run.before` to `run.y` took a compartment below its floor."""
     return run.y[state] < 0.0 and run.before[state] >= 0.0 and run.is_floored[state] != 0
+
+
+@inner
+def count_overshoots(run: DiffusionRun) -> None:
+    """Add what the last step took below 0 to the sums by which `flag_overshoots` judges the run."""
+    for i in range(run.compartments):
+        if is_overdrawn(run, i):
+            run.overshoots[i] += 1.0
+            run.overshot[i] -= run.y[i]
+
+
+@inner
+def flag_overshoots(run: DiffusionRun) -> None:
+    """Set `warned_of` if a compartment was held at 0 so much that it is biased upwards.
+
+    One that stays at 0 overshoots once, and by little. One that is refilled can do so again and again.
+    """
+    for i in range(run.compartments):
+        is_notable = (
+            run.overshoots[i] >= _MANY_OVERSHOOTS and run.overshot[i] > _NOTABLE_SHARE * run.highest[i]
+        )
+        if is_notable and not run.warned_of and not run.shortage:
+            run.warned_of, run.held_state = OFTEN_HELD, i
 
 
 @inner

@@ -35,7 +35,7 @@ from compartc.runtime.jumps.random import random_bits, seed_member
 from compartc.runtime.jumps.state import count_steps
 from compartc.runtime.noise.draws import standard_normal
 from compartc.runtime.noise.gamma_flows import move_gamma_flows
-from compartc.runtime.noise.limiting import limit_flows
+from compartc.runtime.noise.limiting import count_overshoots, flag_overshoots, limit_flows
 from compartc.runtime.noise.processes import (
     as_noise_processes,
     draw_initial_noise,
@@ -139,8 +139,10 @@ def _copy_stream(source: Words, target: Words) -> None:
 @inner
 def _enter_lane(run: DiffusionRun) -> None:
     """Reset what a lane keeps of its member."""
-    run.shortage = run.negative = run.measures = run.long_for_noise = 0
+    run.shortage = run.negative = run.backward_flow = run.measures = run.long_for_noise = 0
     run.is_at_stop, run.short_enough = 1, np.inf
+    for i in range(run.compartments):
+        run.highest[i] = run.overshoots[i] = run.overshot[i] = 0.0
 
 
 @inner
@@ -154,12 +156,13 @@ def _vacate_lane(run: DiffusionRun) -> None:
 def _outcome_of(run: DiffusionRun) -> int:
     """Return the outcome of a member that has finished."""
     flag_long_for_noise(run)
+    flag_overshoots(run)
     outcome = 0
     if run.status:
         outcome = FAILED
     elif run.shortage:
         outcome = LIMITED
-    elif run.negative:
+    elif run.negative or run.backward_flow:
         outcome = NEGATIVE
     return with_warning_flag(run, outcome)
 
@@ -244,7 +247,7 @@ def _settle_stop(run: DiffusionRun) -> bool:
     while event >= 0:
         fire_event(run, event)
         event = next_event(run)
-    _note_negative(run)
+    _note_extremes(run)
     if not record_stop(run):
         return False
     run.stop = min(run.stop, run.end)
@@ -282,7 +285,7 @@ def _end_block(run: DiffusionRun) -> None:
     if noise.gamma_count and not run.status:
         move_gamma_flows(run, run.t - 0.5 * run.step, 0.5 * run.step)
     if not run.status:
-        _note_negative(run)
+        _note_extremes(run)
         track_peaks(run, run.t)
         run.is_at_stop = run.has_conditions and any_condition_changed(run, run.t)
 
@@ -302,12 +305,14 @@ def _mend_step(run: DiffusionRun) -> None:
         return
     for flow in range(run.flow_count):
         run.amounts[flow] = run.pack[in_pack(run, AMOUNTS, flow)]
+    count_overshoots(run)
     limit_flows(run)
 
 
 @inner
-def _note_negative(run: DiffusionRun) -> None:
-    """Record the first time that a compartment is found below 0, by more than an event's rounding."""
+def _note_extremes(run: DiffusionRun) -> None:
+    """Record each compartment's highest value, and the first that is below 0 by more than rounding."""
     for i in range(run.compartments):
+        run.highest[i] = max(run.highest[i], run.y[i])
         if run.y[i] < -1e-9 and not run.negative:
             run.negative, run.negative_t = i + 1, run.t

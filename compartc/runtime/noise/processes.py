@@ -9,6 +9,7 @@ each holds what was drawn for it. A model with noise adds these kernels:
 | white_rates | The part of each flow's rate that is linear in the white noises. `flow_rates` has the rest |
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,6 @@ def new_noise_processes(model: Model, network: JumpNetwork) -> Any:
     noise = model.noise
     assert noise
     families = np.repeat(np.array(noise.families, dtype=np.int64), noise.statements.sizes)
-    statements = np.repeat(np.arange(len(network.flows.ends)), network.flows.sizes)
     return new_struct(
         NoiseProcesses,
         first=len(model.labels) - len(families),
@@ -60,13 +60,19 @@ def new_noise_processes(model: Model, network: JumpNetwork) -> Any:
         white_count=int(np.count_nonzero(families == WHITE)),
         gamma_count=int(np.count_nonzero(families == GAMMA)),
         families=families,
-        is_noisy=np.isin(statements, noise.noisy_flows).astype(np.int64),
-        reads_gamma=np.isin(statements, noise.gamma_flows).astype(np.int64),
+        is_noisy=flow_flags(network, noise.noisy_flows),
+        reads_gamma=flow_flags(network, noise.gamma_flows),
         arguments=aligned_zeros(2 * len(families)),
         white_parts=aligned_zeros(network.flows.total),
         earlier_risks=aligned_zeros(network.flows.total),
         **kernels_of(model, "noise_arguments", "white_rates"),
     )
+
+
+def flow_flags(network: JumpNetwork, chosen: Sequence[int]) -> Ints:
+    """Return 1 for each flow of the statements with these numbers, and 0 for the others."""
+    statements = np.repeat(np.arange(len(network.flows.ends)), network.flows.sizes)
+    return np.isin(statements, chosen).astype(np.int64)
 
 
 def start_noise(handle: Any) -> float:

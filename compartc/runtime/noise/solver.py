@@ -6,7 +6,7 @@ import numpy as np
 
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Doubles, aligned_zeros
-from compartc.runtime.core.messages import event_failure, undefined_flow
+from compartc.runtime.core.messages import event_failure, flow_label, undefined_flow
 from compartc.runtime.core.model import GAMMA, Model
 from compartc.runtime.core.run import (
     BAD_NOISE,
@@ -24,8 +24,18 @@ from compartc.runtime.jit.primitives import IS_COMPILED
 from compartc.runtime.jumps.messages import shortage_warning
 from compartc.runtime.jumps.solver import MOST_JUMPS, seed_from
 from compartc.runtime.noise.member_loop import diffuse_members
-from compartc.runtime.noise.processes import bad_noise_failure, new_noise_processes
-from compartc.runtime.noise.state import AMOUNTS, LOWER, PREDICTED, SIGNS, UPPER, DiffusionRun, first_row_of
+from compartc.runtime.noise.processes import bad_noise_failure, flow_flags, new_noise_processes
+from compartc.runtime.noise.state import (
+    AMOUNTS,
+    LONG_FOR_DRIFT,
+    LOWER,
+    OFTEN_HELD,
+    PREDICTED,
+    SIGNS,
+    UPPER,
+    DiffusionRun,
+    first_row_of,
+)
 
 
 class DiffusionSolver(Solver):
@@ -60,9 +70,10 @@ class DiffusionSolver(Solver):
         is_floored = (np.arange(size) < model.compartments).astype(np.int64)
         for first, last in diffusion.signed:
             is_floored[first:last] = 0
-        noises = new_noise_processes(model, self.network)
         has_conditions = "condition" in model.kernels
-        sizes = dict.fromkeys(("before", "trial", "totals", "shares"), size)
+        sizes = dict.fromkeys(
+            ("before", "trial", "totals", "shares", "highest", "overshoots", "overshot"), size
+        )
         sizes |= {"rates": flows, "amounts": flows, "probed": 6 * flows, "slopes": 2 * count**2}
         fields = {
             **kernels_of(model, "flow_rates", "condition", "diffuse"),
@@ -70,6 +81,7 @@ class DiffusionSolver(Solver):
             "flow_count": flows,
             "has_conditions": has_conditions,
             "is_floored": is_floored,
+            "is_one_way": flow_flags(self.network, diffusion.one_way),
             "compartment_count": count,
             "compartment_starts": np.array([0, *diffusion.compartment_ends], dtype=np.int64),
             "packed_env_size": diffusion.packed_env_size,
@@ -85,7 +97,7 @@ class DiffusionSolver(Solver):
         pack[signs * stride : (signs + size) * stride] = 1.0
         for lane, run in enumerate(runs):
             run.pack, run.random = pack[lane:], np.zeros(4, dtype=np.uint64)
-            run.noise = new_noise_processes(model, self.network) if lane else noises
+            run.noise = new_noise_processes(model, self.network)
         return runs
 
     def _changes(self) -> dict[str, Any]:
@@ -111,11 +123,30 @@ class DiffusionSolver(Solver):
             cause = f"`{self.model.labels[run.negative - 1]}` is below 0 at t = {run.negative_t:.6g}"
             remedy = "if it counts individuals, make what takes from it vanish at 0, and its noise too"
             return NEGATIVE, [SimulationError("negative", cause, remedy)]
+        if run.backward_flow:
+            flow = self.network.flows.holding(run.backward_flow - 1)
+            label = flow_label(self.model, run, flow)
+            cause = (
+                f"the flow `{label}` is negative at t = {run.backward_t:.6g}, so it runs against its arrow"
+            )
+            remedy = "keep its rate positive, as `beta * exp(u)` is where `beta + u` is not"
+            return NEGATIVE, [SimulationError("backwards", cause, remedy, ("flow", flow))]
         return 0, []
 
     def warning_of(self, run: DiffusionRun) -> SimulationError:
+        if run.warned_of == OFTEN_HELD:
+            state = run.held_state
+            cause = (
+                f"steps took `{self.model.labels[state]}` below 0 again and again, and holding it at 0 added "
+                f"{run.overshot[state]:.2g} to it in all"
+            )
+            remedy = "a shorter `dt` helps, but slowly; for so few individuals, use the method `binomial`"
+            compartment = int(np.searchsorted(self._diffusion.compartment_ends, state, side="right"))
+            return SimulationError("held", cause, remedy, ("compartment", compartment))
         step = f"the step of {run.dt:g}" if run.dt else "the default step"
-        cause = f"{step} is long for {'these rates' if run.warned_of == 1 else 'noise this strong'}"
+        cause = (
+            f"{step} is long for {'these rates' if run.warned_of == LONG_FOR_DRIFT else 'noise this strong'}"
+        )
         remedy = f"give a `dt` of {run.short_enough:.1g}"
         return SimulationError("long-step", cause, f"{remedy}, or leave it out" if run.dt else remedy)
 

@@ -18,6 +18,8 @@ PACK_TIME, PACK_STEP, PACK_TROUBLE, _PACK_HEADER = range(4)
 PRESENT, BEFORE, PREDICTED, UPPER, LOWER, NORMALS, SIGNS, DECAYS, SPREADS, PROBES = range(10)
 # After those come the amount that each flow has moved in the step, and then a copy of `env`.
 AMOUNTS = 10
+# The values of `warned_of`: the step was long for the drift, or for the noise; `held_state` was often at 0.
+LONG_FOR_DRIFT, LONG_FOR_NOISE, OFTEN_HELD = range(1, 4)
 
 
 class DiffusionRun(JumpRun):
@@ -30,6 +32,8 @@ class DiffusionRun(JumpRun):
     changes: Doubles
     # For each state, whether it is a compartment that flows cannot take below 0.
     is_floored: Ints
+    # For each flow, whether its drift is meant to run one way.
+    is_one_way: Ints
     # Where each compartment's strata begin, and after those where the last end.
     compartment_count: int
     compartment_starts: Ints
@@ -60,6 +64,14 @@ class DiffusionRun(JumpRun):
     # The first compartment, counted from 1, that was below 0, and when.
     negative: int
     negative_t: float
+    # The same of a one-way flow whose drift was negative.
+    backward_flow: int
+    backward_t: float
+    held_state: int
+    # For each state: its highest value, how often a step took it below its floor, and by how much in all.
+    highest: Doubles
+    overshoots: Doubles
+    overshot: Doubles
 
     # Scratch space, for each state
     before: Doubles

@@ -7,12 +7,12 @@ import numpy as np
 
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import OU
-from compartc.runtime.core.vectors import copy_values, fill_values
+from compartc.runtime.core.vectors import copy_values, fill_values, sum_of_magnitudes
 from compartc.runtime.jit.primitives import inner, starting_at
 from compartc.runtime.jumps.between_jumps import any_condition_changed
 from compartc.runtime.noise.limiting import evaluate_parts
 from compartc.runtime.noise.processes import NoiseProcesses, as_noise_processes
-from compartc.runtime.noise.state import DiffusionRun, add_flow
+from compartc.runtime.noise.state import LONG_FOR_DRIFT, LONG_FOR_NOISE, DiffusionRun, add_flow
 
 # The step times the fastest rate, or times the variance of the strongest noise: by default, and at most.
 _DEFAULT_SHARE, _LONG_SHARE = 0.025, 0.25
@@ -29,6 +29,7 @@ def choose_step(run: DiffusionRun) -> None:
     """Set `longest_step`, and for how many steps it holds."""
     noise = as_noise_processes(run.noise)
     rate, strength = _fastest_rates(run, noise)
+    _note_backward_flow(run, run.probed)
     for k in range(noise.count):
         if noise.families[k] == OU and noise.arguments[k]:
             rate = max(rate, 0.25 / noise.arguments[noise.count + k])
@@ -45,7 +46,7 @@ def choose_step(run: DiffusionRun) -> None:
     step = min(run.longest_step, run.times[run.row] - run.t)
     run.measures += 1
     if step * rate > _LONG_SHARE:
-        run.warned_of = 1
+        run.warned_of = LONG_FOR_DRIFT
         run.short_enough = min(run.short_enough, _DEFAULT_SHARE / rate)
     if step * strength > _LONG_SHARE:
         run.long_for_noise += 1
@@ -81,7 +82,17 @@ def step_to_condition(run: DiffusionRun, h: float) -> float:
 def flag_long_for_noise(run: DiffusionRun) -> None:
     """Set `warned_of` if the step was long for the noise most of the time, and not just on a visit to 0."""
     if 2 * run.long_for_noise > run.measures and not run.warned_of:
-        run.warned_of = 2
+        run.warned_of = LONG_FOR_NOISE
+
+
+@inner
+def _note_backward_flow(run: DiffusionRun, drifts: Doubles) -> None:
+    """Record the first time that the drift of a one-way flow is negative, by more than rounding."""
+    for flow in range(run.flow_count):
+        if drifts[flow] < 0.0 and run.is_one_way[flow] and not run.backward_flow:
+            rounding = 1e-12 * sum_of_magnitudes(run.y, 0, run.compartments)
+            if -drifts[flow] * run.longest_default > rounding:
+                run.backward_flow, run.backward_t = flow + 1, run.t
 
 
 @inner
@@ -90,6 +101,7 @@ def _fastest_rates(run: DiffusionRun, noise: NoiseProcesses) -> tuple[float, flo
 
     Both come from the slopes of the flows in each compartment, with all its strata moved together. Slopes are
     taken over two adjacent intervals, and the lesser counts, so that a rate's jump is not taken for one.
+    `run.probed` is left with each flow's drift.
     """
     flows, count = run.flow_count, run.compartment_count
     base, near, far = run.probed, starting_at(run.probed, 2 * flows), starting_at(run.probed, 4 * flows)
