@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 from support import module_of
 
 import compartc
-from compartc.model.capabilities import Operation
+from compartc.model.capabilities import NOISES, Operation
 from compartc.resources import shipped_specs
 
 DECAY = "time 0 to 100\ncompartments X = 100, Y\nparam k = 0.1 in [0, 1]\nX -> Y @ k as loss\n"
@@ -60,6 +60,8 @@ def test_the_outputs_of_shipped_specs_are_those_of_a_run(name):
 
 @covers(Operation.COMPILE, every=4)
 def test_a_run_in_two_pieces_is_one_run_with_the_models_outputs(features, tmp_path):
+    if set(NOISES).intersection(features):
+        pytest.skip("a piece from a later time draws other random numbers")
     model = build(features).model(tmp_path)
     module, times = module_of(model), np.arange(41.0)
     whole, said = said_by(module.simulate, times, outputs=True)

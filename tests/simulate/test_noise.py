@@ -306,6 +306,14 @@ def test_a_module_repeats_the_models_run(method, backend):
         assert np.isnan(module.outputs(0, [1, 1, 1, 0], module.parameters())).all()
 
 
+def test_a_module_goes_on_from_a_later_time():
+    module = module_of(loads("time 0 to 9\ncompartments X = 1\nparam s = 0\ndX = -X * dt + s * X * dW"))
+    assert module.simulate([4], y0=[5], t0=3, seed=1)[0] == pytest.approx([5 / np.e], rel=1e-3)
+    p = module.parameters(s=0.3)
+    first, later = (module.simulate([t + 1], p, [1], t0=t, seed=1) for t in (2, 3))
+    assert first != pytest.approx(later, rel=1e-3)
+
+
 def test_the_command_runs_a_spec_with_noise_by_sde(cli, tmp_path):
     (tmp_path / "sis.comp").write_text(SIS)
     code, out, err = cli("run", tmp_path / "sis.comp", "--until", "1", "--runs", "2")
