@@ -146,13 +146,13 @@ def test_events_and_schedules(method, dt, is_schedule):
 
 @pytest.mark.parametrize("dt", [None, 0.3])
 def test_noise_in_a_linear_gaussian_model(dt):
-    spec = "compartments X = 1\nnoise u ~ ou(0.8, 3)\ndX = -0.2 * X * dt + 0.5 * dW\nobserve y ~ normal(X + u, 0.6)"
+    spec = "compartments X = 1\nnoise u ~ ou(0.8, 3)\ndX = -0.2 * X * dt + 0.5 * dW\n"
     earlier, lags = np.minimum.outer(DAYS, DAYS), np.abs(DAYS[:, None] - DAYS)
     of_u = 0.64 * np.exp(-lags / 3)
     covariance = of_u + 0.25 / 0.4 * np.exp(-0.2 * lags) * -np.expm1(-0.4 * earlier) + 0.36 * np.eye(10)
     law = stats.multivariate_normal(np.exp(-0.2 * DAYS), covariance)
     y = law.rvs(random_state=1)
-    result = filtered("", {"t": DAYS, "y": y}, spec, method="auto", dt=dt)
+    result = filtered("observe y ~ normal(X + u, 0.6)", {"t": DAYS, "y": y}, spec, method="auto", dt=dt)
     assert_is_exact(result, law.logpdf(y))
     gain = np.linalg.solve(covariance, of_u[-1])
     mean, sd = gain @ (y - law.mean), np.sqrt(0.64 - gain @ of_u[-1])
