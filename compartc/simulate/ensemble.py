@@ -79,6 +79,7 @@ class Ensemble:
                 hint = f"give {option('runs')}, or " + hint
             raise error("E504", "the ensemble has no members", hint)
         is_ready = is_local and "numba" in sys.modules and runner.program.has_machine_code(options.jumps)
+        options = options._replace(are_draws=are_draws)
         self.options = for_members(options, sys.maxsize if is_ready else self.size)
         self.outcomes = Outcomes()
         self._are_alike = not varied

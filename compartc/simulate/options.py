@@ -29,6 +29,8 @@ class RunOptions(NamedTuple):
     backend: str = "auto"
     seed: int | None = None
     dt: Any = None
+    # No option: whether the members are draws, whose initial counts are rounded if they have fractions.
+    are_draws: bool = False
 
     @property
     def jumps(self) -> str:

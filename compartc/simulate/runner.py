@@ -15,11 +15,13 @@ from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import WARNED
 from compartc.runtime.core.solver import BatchOutcomes, Solver
+from compartc.runtime.jumps.counting import are_counts
 from compartc.runtime.ode.state import STEP_ENDS
 from compartc.simulate.arguments import to_number
 from compartc.simulate.backend_choice import BackendChoice
 from compartc.simulate.layers.settings import SettableNames
 from compartc.simulate.options import RunOptions, solver_settings
+from compartc.simulate.rounding import round_draws, rounding_caveat
 from compartc.simulate.schedules import with_table
 from compartc.simulate.stays import stay_faults
 from compartc.simulate.tasks import FAILED, Task, TaskResult
@@ -195,6 +197,9 @@ class Runner:
         solver = compiled.solver
         settings = solver_settings(self.outline, options)
         p, y0 = self.start(compiled.module, task.values, task.size)
+        unrounded = None
+        if options.are_draws and options.has_counts and not are_counts(y0).all():
+            unrounded, y0 = y0, round_draws(y0, task.first, options.seed or 0)
         rows = np.empty((task.size, len(times), solver.columns)) if rows is None else rows
         is_trial = options.backend == "auto" and not solver.is_compiled
         stop = self._choice.trial(jumps, halt) if is_trial else halt
@@ -208,6 +213,8 @@ class Runner:
             return self.solve_members(times, task, options, halt, rows)
         result = self.task_result(compiled, solved, task.first, {"rows": rows, "p": p, "y0": y0})
         self.check_start(result, solver.model, p, y0)
+        if unrounded is not None:
+            result.add_caveat(*rounding_caveat(solver.model.labels, unrounded))
         return result
 
     def task_result(

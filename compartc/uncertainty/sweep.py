@@ -101,7 +101,7 @@ class SweepPlan:
                 f"give fewer points, or use {option('samples')}",
             )
         self.size = size
-        self.options = for_members(experiment.options, size)
+        self.options = for_members(experiment.options._replace(are_draws=bool(experiment.draws)), size)
         self.seed = self.options.seed if seed is None else seed
         self.at = None if experiment.at is None else to_number(experiment.at, option("at"), self.outline)
         self._parts: list[Workload] = list(map(self._part, scenarios))

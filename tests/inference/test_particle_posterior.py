@@ -217,6 +217,18 @@ def test_strata_have_their_own_values_and_forecasts():
         assert_has_quantiles(quantiles, of_prevalence(COUNTS[:, None]) @ (weights @ states))
 
 
+OUTBREAK = """
+time 0 to 14
+param beta = 2.6, gamma = 1, delta = 0.47, N = 763
+compartments S = N - 1, I = 1, B, R
+S -> I @ beta * I / N
+I -> B @ gamma
+B -> R @ delta
+observe in_bed ~ poisson(B)
+prior beta ~ lognormal(2, 0.7)
+prior gamma ~ lognormal(0.7, 0.7)
+prior delta ~ lognormal(0.7, 0.7)
+"""
 LINEAR = """
 time 0 to 30
 compartments X = 1
@@ -304,6 +316,25 @@ def test_a_backtest_reads_nothing_after_its_origins():
     for column in ("low", "median", "high"):
         assert_array_equal(true.backtest[column], altered.backtest[column])
     assert true.scores["seen"]["wis"] < altered.scores["seen"]["wis"]
+
+
+@pytest.mark.slow
+def test_outbreaks_from_one_case_are_calibrated():
+    model = compartc.loads(OUTBREAK)
+    truth, days = np.log([2.6, 1, 0.47]), np.arange(1, 15)
+    in_bed = model.ensemble(method="ssa", runs=20, seed=1, times=days)["B"]
+    distances = []
+    for seed, counts in enumerate(np.random.default_rng(0).poisson(in_bed[in_bed.max(axis=1) > 38][:6])):
+        guess = {"beta": 2, "gamma": 0.7, "delta": 0.7}
+        posterior = model.sample(
+            {"t": days, "in_bed": counts}, params=guess, method="ssa", samples=1000, seed=seed
+        )
+        assert posterior.converged
+        logs = np.log([posterior[name] for name in guess])
+        miss = truth - logs.mean(axis=1)
+        distances.append(miss @ np.linalg.solve(np.cov(logs), miss))
+    # The priors are wide, so these squared Mahalanobis distances add up to about a chi-squared.
+    assert 0.005 < stats.chi2.cdf(sum(distances), 3 * 6) < 0.995
 
 
 def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):

@@ -111,7 +111,9 @@ class PosteriorDraws:
         outcomes.add(batch)
         # Knots are a schedule too, but there R0 is shown as that of the start, beside the curve of Rt.
         self._r0_warnings += [
-            x for x in outcomes.warnings(_draw_label, "draws") if not (self.knots and is_of_schedule(x))
+            _of_r0(x)
+            for x in outcomes.warnings(_draw_label, "draws")
+            if not (self.knots and is_of_schedule(x))
         ]
         return batch.columns["R0"] if np.isfinite(batch.columns["R0"]).all() else None
 
@@ -186,6 +188,14 @@ class PosteriorDraws:
         """Return the warnings about the data and the fit, and those of R0 and Rt if these have been read."""
         warnings = [*self.problem.warnings, *of_method, *dict.fromkeys(self.prediction.running_totals())]
         return [*warnings, *self.prediction.misfits(), *of_chance, *once_each(self._r0_warnings)]
+
+
+def _of_r0(warning: Diagnostic) -> Diagnostic:
+    """Return a warning of R0 so that it cannot be read as one of the whole posterior."""
+    if warning.code != "W318":
+        return warning
+    message = "R0 is that of the model with the noise at its mean; all else here has the noise"
+    return Diagnostic(warning.code, message, "noise can move a threshold")
 
 
 def _draw_label(member: int) -> str:

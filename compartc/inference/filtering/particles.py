@@ -17,6 +17,7 @@ from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.jumps.counting import are_counts
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import solver_settings
+from compartc.simulate.rounding import round_systematically
 from compartc.simulate.schedules import with_table
 from compartc.simulate.tasks import FAILED, TaskResult
 from compartc.simulate.trajectory import Vector
@@ -91,7 +92,7 @@ class Particles:
         )
         if needs_rounding:
             self.start_warnings.append(_rounding_warning(solver.model.labels, y0))
-            y0 = round_at_random(np.maximum(y0, 0.0), self.generator)
+            y0 = round_systematically(np.maximum(y0, 0.0), self.generator.uniform(1e-6, 1 - 1e-6, members))
         try:
             self.states = solver.new_states(p, y0)
         except SimulationError as failure:
@@ -210,14 +211,6 @@ class Particles:
         self._y0 = self._y0.take(ancestors, axis=0)
         if self.is_dead.any():  # so that they cost nothing more
             self.states.mark_lost(np.repeat(self.is_dead, self.size))
-
-
-def round_at_random(y0: Vector, generator: np.random.Generator) -> Vector:
-    """Round each state up or down with the right mean, so that a member's whole total stays as it is."""
-    whole = np.floor(y0 + 1e-9)
-    fractions = np.round(y0 - whole, 9).cumsum(axis=1)
-    edges = np.floor(fractions + generator.uniform(1e-6, 1 - 1e-6, (len(y0), 1)))
-    return whole + np.diff(edges, axis=1, prepend=0.0)
 
 
 def _rounding_warning(labels: Any, y0: Vector) -> Diagnostic:
