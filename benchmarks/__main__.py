@@ -21,6 +21,7 @@ NAMES = (
     "early_chance",
     "posterior",
     "filtering",
+    "coverage",
     "backtests",
     "control",
     "tables",

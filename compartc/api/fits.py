@@ -10,6 +10,7 @@ from compartc.api.results import MOST_ROWS_SHOWN, PlotResult, TableResult, Tabul
 from compartc.api.warning_handling import warn
 from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
+from compartc.inference.filtering.filter_fit import FilterFit
 from compartc.simulate.provenance import Parameters
 from compartc.tables import writer
 
@@ -31,11 +32,14 @@ class Fit:
         estimates: The estimate of each name.
         log_likelihood: The log-likelihood at the estimates.
         aic: Akaike's information criterion.
+        se: The standard error of `log_likelihood`. This and the next two are None for a deterministic fit.
+        monte_carlo_errors: The standard deviation that other seeds would give each estimate.
+        filter: The `kind` of filter, with its `method`, `dt` and `particles`.
     """
 
     def __init__(
         self,
-        fitted: FitResult,
+        fitted: FitResult | FilterFit,
         fixed_values: FixedValues,
         value_warnings: list[Diagnostic],
         inputs: tuple[Path, ...],
@@ -47,6 +51,12 @@ class Fit:
         self.estimates = fixed_values.estimates(fitted.estimates)
         self.log_likelihood = fitted.log_likelihood
         self.aic = fitted.aic
+        self.se: float | None = None
+        self.monte_carlo_errors: dict[str, float] | None = None
+        self.filter: dict[str, Any] | None = None
+        if isinstance(fitted, FilterFit):
+            self.se, self.monte_carlo_errors = fitted.se, fitted.monte_carlo_errors
+            self.filter = dict(fitted.filter_fields["filter"])
 
     @property
     def _json_fields(self) -> dict[str, Any]:
@@ -86,7 +96,10 @@ class Fit:
 
     @property
     def residuals(self) -> Tabular:
-        """Return a table with a row for each observation: the fit, and the range of 95% of new data."""
+        """Return a table with a row for each observation: the fit, and the range of 95% of new data.
+
+        With a filter, each is predicted from the data of the earlier times.
+        """
         return Tabular(self._fitted.prediction.table, {"model": self._fitted.outline.name}, (), self._inputs)
 
     @property
@@ -105,9 +118,10 @@ class Fit:
     def _repr_html_(self) -> str:
         from compartc.report import notebook
 
+        error = "" if self.se is None else f" ± {self.se:.2g}"
         title = (
             f"Fit of {self._fitted.outline.name}: log-likelihood "
-            f"{self.log_likelihood:.7g}, AIC {self.aic:.7g}"
+            f"{self.log_likelihood:.7g}{error}, AIC {self.aic:.7g}"
         )
         return notebook.display(title, self._columns, self.warnings, self._draw)
 
@@ -127,9 +141,12 @@ class Fit:
         return fits.plot_fit(self._fitted, figure)
 
     def _print_summary(self) -> None:
-        from compartc.report.terminal.fits_and_optima import show_fit
+        from compartc.report.terminal.fits_and_optima import show_filter_fit, show_fit
 
-        show_fit(self._fitted)
+        if isinstance(self._fitted, FilterFit):
+            show_filter_fit(self._fitted)
+        else:
+            show_fit(self._fitted)
 
 
 class VaryingFit(PlotResult):

@@ -11,6 +11,8 @@ from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.model_base import ModelBase
 from compartc.api.options import SolverOptions, SteppingOptions, with_run_options
 from compartc.api.warning_handling import warn, warn_or_interrupt
+from compartc.diagnostics import error
+from compartc.diagnostics.options import option
 from compartc.simulate.options import RunOptions
 
 if TYPE_CHECKING:
@@ -52,6 +54,28 @@ class FitArguments(NamedTuple):
         from compartc.inference.fitting.fit import FitSettings
 
         return FitSettings(self.starts, self.seed, self.least_squares, self.period)
+
+
+def _fit_with_filter(
+    given: CallValues, fit: FitArguments, options: RunOptions, filtering: FilterOptions
+) -> Fit:
+    """Return the fit of the stochastic model, or after Ctrl-C raise `Interrupted` with a partial one."""
+    from compartc.api.fits import Fit
+    from compartc.inference.filtering.particle_fit import ParticleFitter
+    from compartc.simulate.fixed_values import FixedValues
+
+    if fit.varying is not None or fit.every is not None:
+        name = "every" if fit.varying is None else "varying"
+        message = f"{option(name)} is for the deterministic model, and this fit uses a filter"
+        hint = "write `noise u ~ walk(sd)` in the spec, multiply the parameter by `exp(u)`, and estimate `sd`"
+        raise error("E505", message, hint)
+    runner, values = given.resolve()
+    table = fit.source()
+    fitted = ParticleFitter(runner, values, table, fit.estimate, options, filtering, fit.settings()).fit()
+    basis = FixedValues(runner, given.scenario, values)
+    inputs = given.inputs + files_among(table.source)
+    result = Fit(fitted, basis, given.warnings(varied=fitted.estimates), inputs)
+    return warn_or_interrupt(result, result.warnings, fitted.is_partial)
 
 
 class InferenceMethods(ModelBase):
@@ -123,7 +147,7 @@ class InferenceMethods(ModelBase):
         return warn_or_interrupt(result, result.warnings, filtered.is_partial)
 
     @with_shared_args(DATA_ARGS)
-    @with_run_options(SolverOptions, after="scenario")
+    @with_run_options(SteppingOptions, after="scenario")
     def fit(
         self,
         data: Any,
@@ -143,16 +167,22 @@ class InferenceMethods(ModelBase):
         seed: int = 0,
         scenario: str | None = None,
         reading: Mapping[str, Any] | None = None,
-        **run_options: Unpack[SolverOptions],
+        filter: str | None = None,
+        particles: int | None = None,
+        threads: int | None = None,
+        **run_options: Unpack[SteppingOptions],
     ) -> Fit | VaryingFit:
         """Fit parameters and initial values to data.
 
-        The fit is by maximum likelihood through the spec's `observe`, or else by least squares.
+        The fit is by maximum likelihood through the spec's `observe`, or else by least squares. With a
+        stochastic `method`, with noise in the spec, or with `filter` or `particles`, the likelihood is that
+        of the stochastic model.
 
         Returns:
             A `Fit`; or with `varying` a `VaryingFit`, which is the mode of the posterior.
         """
         from compartc.api.fits import Fit, VaryingFit
+        from compartc.inference.filtering.options import FilterOptions
         from compartc.inference.fitting.fit import FitResult
         from compartc.simulate.fixed_values import FixedValues
 
@@ -171,6 +201,13 @@ class InferenceMethods(ModelBase):
             starts,
             seed,
         )
+        options = RunOptions(given.scenario, **run_options)
+        filtering = FilterOptions(filter, particles, threads)
+        if filtering.is_wanted(self._outline, options):
+            return _fit_with_filter(given, fit, options, filtering)
+        if threads is not None:
+            message = f"{option('threads')} is for a filter, and this fit is deterministic"
+            raise error("E505", message, f"leave it out, or give a stochastic {option('method')}")
         if varying is not None or every is not None:
             from compartc.inference.bayes.laplace import LaplacePosterior
 
@@ -180,7 +217,6 @@ class InferenceMethods(ModelBase):
             return varying_fit
         runner, values = given.resolve()
         table = fit.source()
-        options = RunOptions(given.scenario, **run_options)
         fitted = FitResult(runner, values, table, estimate, options, fit.settings())
         value_warnings = given.warnings(varied=fitted.estimates)
         warn(fitted.first_warnings() + value_warnings)

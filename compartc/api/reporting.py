@@ -71,6 +71,11 @@ def _sample_posterior(model: InferenceMethods, given: CallValues, fit: FitArgume
     if given.draws:
         message = f"{option('draws')} is given together with {option('data')}"
         raise error("E505", message, "the data give their own draws: leave one out")
+    if noises := model._outline.noises:
+        message = (
+            f"a report fits the deterministic model, and so cannot take the noise `{next(iter(noises))}`"
+        )
+        raise error("E505", message, f"run `fit`, and give its result as {option('defaults')}")
     posterior = McmcPosterior(model._inference_problem(given, fit, {}), ConvergenceTarget())
     if posterior.is_partial:
         raise Interrupted

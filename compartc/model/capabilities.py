@@ -196,7 +196,7 @@ verify           mean   mean         mean
 sweep            yes    yes          yes
 sensitivity      no     no           no
 filter           yes    yes          yes
-fit              no     no           no
+fit              yes    yes          yes
 sample           yes    yes          yes
 forecast         yes    yes          yes
 estimate         mean   mean         mean
@@ -406,13 +406,6 @@ REFUSALS = (
         "E702",
         cause="SBML has no random processes",
         fix="export a copy of the spec without it",
-    ),
-    Refusal(
-        (Operation.FIT,),
-        NOISES,
-        "E505",
-        cause="it draws no noise",
-        fix="remove the noise from the spec",
     ),
 )
 

@@ -23,11 +23,24 @@ def counts(case, days=DAYS, beta=BETA):
 
 @covers(Operation.FIT, every=8)
 def test_a_fit_recovers_the_rate_that_made_the_data(features, tmp_path):
+    if set(NOISES).intersection(features):
+        check_a_fit_with_faint_noise(features, tmp_path)
+        return
     case = build(features, more=OBSERVED)
     data = {"t": DAYS, "counts": counts(case)}
     fit = case.model(tmp_path).fit(data, {"beta": (0.45, 0.65)}, starts=2, backend="numpy", **case.arguments)
     assert fit.estimates["beta"] == pytest.approx(BETA, rel=1e-4)
     assert fit.log_likelihood == pytest.approx(len(DAYS) * stats.norm.logpdf(0, scale=0.5), abs=1e-2)
+
+
+def check_a_fit_with_faint_noise(features, tmp_path):
+    """The filter's fit is then that of the equations, but for the error of its steps."""
+    case, options = case_and_options(features)
+    data = {"t": DAYS, "counts": counts(case)}
+    fit = case.model(tmp_path).fit(data, {"beta": (0.45, 0.65)}, starts=2, **options)
+    slopes = (counts(case, beta=BETA + 0.005) - counts(case, beta=BETA - 0.005)) / 0.01
+    assert fit.estimates["beta"] == pytest.approx(BETA, rel=0.01)
+    assert np.ptp(fit.intervals["beta"]) == pytest.approx(1.96 / np.linalg.norm(slopes), rel=0.1)
 
 
 def posterior_on_a_grid(case, data):

@@ -6,8 +6,9 @@ import typer
 from compartc.cli import flags
 from compartc.cli.arguments import check_outputs, load_model
 from compartc.cli.console import print_diagnostics, say
-from compartc.cli.groups import FitFlags, ReadingFlags, SolverFlags, ValueFlags
-from compartc.cli.output import Output
+from compartc.cli.groups import FilterFlags, FitFlags, ReadingFlags, SolverFlags, ValueFlags
+from compartc.cli.output import Output, result_so_far
+from compartc.diagnostics import Interrupted
 from compartc.tables import writer
 
 
@@ -16,6 +17,7 @@ def fit(
     data: flags.DataFile,
     *,
     fitting: FitFlags,
+    filtering: FilterFlags,
     values: ValueFlags,
     solver: SolverFlags,
     reading: ReadingFlags,
@@ -31,13 +33,16 @@ def fit(
     if residuals:
         writer.check_format(residuals)
     check_outputs([*out.files, residuals], model, *values.files, fitting.schedule, find_data(data))
-    result = model.fit(
-        data, **fitting.arguments(), **values.arguments(), **solver._asdict(), reading=reading.argument()
-    )
+    arguments = fitting.arguments() | filtering._asdict() | values.arguments() | solver._asdict()
+    result = result_so_far(lambda: model.fit(data, **arguments, reading=reading.argument()))
+    is_partial = bool(result._json_fields.get("partial"))
     out.write(result)
-    if residuals:
+    if residuals and not is_partial:  # a partial fit has no predictions
         result.residuals.save(residuals)
         say(f"Wrote {residuals}")
-    out.draw(result._draw)
+    if not is_partial:
+        out.draw(result._draw)
     out.summarise(result)
     print_diagnostics(result.warnings)
+    if is_partial:
+        raise Interrupted

@@ -172,7 +172,7 @@ class FilterResult:
                     np.broadcast_to(x, filters * particles.size).reshape(filters, -1) for x in its_arguments
                 ]
                 alive = [x[was_alive] for x in by_filter]
-                record.predicted[was_alive, position] = _predicted(item, alive, generator)
+                record.predicted[was_alive, position] = predicted_band(item, alive, generator)
             if particles.is_dead.all():
                 break
             record.effective[:, k] = particles.effective_sizes
@@ -333,7 +333,7 @@ def _report_times(series: list[ObservedSeries]) -> Vector:
     return np.sort(np.concatenate([t, *missing]))
 
 
-def _predicted(item: ObservedSeries, arguments: list[Vector], generator: np.random.Generator) -> Vector:
+def predicted_band(item: ObservedSeries, arguments: list[Vector], generator: np.random.Generator) -> Vector:
     """Return an observation's mean and the ends of its band, from arguments of shape (filters, particles)."""
     draws = OBSERVATION_FAMILIES[item.family].exact_draw(generator, *arguments)
     return np.column_stack([draws.mean(axis=1), *np.quantile(draws, ENDS, axis=1, method="inverted_cdf")])

@@ -56,6 +56,15 @@ class LikelihoodEstimates(NamedTuple):
         """Return each filter's estimate. It is -inf if the filter died or failed."""
         return np.where(self.has_failed, -np.inf, self.shares.sum(axis=1))
 
+    @classmethod
+    def joined(cls, parts: Sequence["LikelihoodEstimates"]) -> "LikelihoodEstimates":
+        """Return the estimates of several batches of filters, in order."""
+        return cls(
+            np.concatenate([part.shares for part in parts]),
+            np.concatenate([part.has_failed for part in parts]),
+            next((part.failure for part in parts if part.failure), None),
+        )
+
 
 class ParticleFilter:
     """The bootstrap filter of a stochastic model for some series of data.
@@ -157,11 +166,7 @@ class ParticleFilter:
     ) -> LikelihoodEstimates:
         """Run independent filters. Each of the values is shared, or has a member for each filter."""
         parts = self.in_batches(self._estimate_batch, values, filters, particles, seed, on_progress)
-        return LikelihoodEstimates(
-            np.concatenate([part.shares for part in parts]),
-            np.concatenate([part.has_failed for part in parts]),
-            next((part.failure for part in parts if part.failure), None),
-        )
+        return LikelihoodEstimates.joined(parts)
 
     def _estimate_batch(self, particles: Particles, _: slice) -> LikelihoodEstimates:
         shares = np.full((particles.filters, self.size), -np.inf)
@@ -215,7 +220,8 @@ class ParticleFilter:
 
     def note(self, particles: int) -> str:
         """Return the method and the number of particles in words, for a heading."""
-        return f"{particles:,} particles, method {self.options.method}{self.options.step_note(self.outline)}"
+        steps = self.options.step_note(self.outline).replace(", sde in", ", in")
+        return f"{particles:,} particles, method {self.options.method}{steps}"
 
     @property
     def order(self) -> NDArray[np.intp]:
@@ -233,6 +239,19 @@ class ParticleFilter:
             "or allow for stray cases, as in `poisson(I + 0.01)`"
         )
         return Diagnostic("E606", message, hint, item.place_of(item.t[0]))
+
+    def no_likelihood_error(self, found: LikelihoodEstimates, particles: int) -> CompartcError:
+        """Return the error for a fit in which each filter has died or failed."""
+        if found.has_failed.all() and found.failure:
+            return CompartcError(found.failure)
+        cause = self.unexplained(found.shares[~found.has_failed], particles)
+        hint = (
+            "check that row. If it is right, widen the ranges, estimate more, "
+            f"give more than {particles:,} {option('particles')}, "
+            "or allow for stray cases, as in `poisson(I + 0.01)`"
+        )
+        message = f"{cause.message}, even at the best values that were found"
+        return CompartcError(Diagnostic(cause.code, message, hint, cause.place))
 
     def observation(self, position: int) -> ObservedSeries:
         """Return the series of the observation with this position, cut to that one row."""

@@ -24,7 +24,7 @@ from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values, members_in
 
 # A model whose compartments add up to less is in shares, which no rounding turns into people.
-_LEAST_POPULATION = 3.0
+LEAST_POPULATION = 3.0
 
 
 class Particles:
@@ -81,9 +81,7 @@ class Particles:
         if is_impossible.any():
             self.failure = _bad_start(solver.model.labels, y0[is_impossible.argmax()])
             y0 = np.where(is_impossible[:, None], 0.0, y0)
-        needs_rounding = (
-            is_counting and y0.sum(axis=1).max() >= _LEAST_POPULATION and not are_counts(y0).all()
-        )
+        needs_rounding = is_counting and y0.sum(axis=1).max() >= LEAST_POPULATION and not are_counts(y0).all()
         copies = members // distinct
         p, y0, is_impossible = (
             p.repeat(copies, axis=0),
@@ -190,6 +188,12 @@ class Particles:
         """Return each filter's effective number of particles under `weights`. It is 0 for a dead one."""
         squares = np.maximum((self.weights**2).sum(axis=1), 1e-300)
         return self.weights.sum(axis=1) ** 2 / squares
+
+    def revive(self) -> None:
+        """After `weigh`, let the filters that have just died go on with equal weights, as a search may."""
+        is_running = ~self._by_filter(self.states.is_lost)
+        self.weights[self.is_dead] = is_running[self.is_dead]
+        self.is_dead = ~is_running.any(axis=1)
 
     def draw_ancestors(self) -> NDArray[np.intp]:
         """Return the member that each position is to become a copy of, by systematic resampling.

@@ -13,7 +13,7 @@ from compartc.diagnostics.options import option
 from compartc.model.graph import Graph
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector, part_of
-from compartc.simulate.values import Values, in_stratum
+from compartc.simulate.values import Values, in_stratum, some_members
 from compartc.spelling import split_element
 from compartc.uncertainty.ranges import Vary, read_varied, require_ranges
 
@@ -138,6 +138,10 @@ class Unknowns:
     def for_members(self, values: Vector) -> Values:
         """Return the settings of an ensemble that has a member for each row of values."""
         return self._settable.for_each(dict(zip(self.names, values.T, strict=True)), self._base)
+
+    def for_one(self, values: Vector) -> Values:
+        """Return the settings of a run at one set of values."""
+        return some_members(self._settable.outline, self.for_members(values[None]), 0)
 
     def candidates(self, starts: int, seed: int) -> Vector:
         """Return coordinates to choose starts from: the centre, then a Latin hypercube.

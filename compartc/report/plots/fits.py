@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 
 from compartc.inference.direct.decision import DecisionGrid, find_decision
 from compartc.inference.direct.one_step import OneStepEstimates
+from compartc.inference.filtering.filter_fit import FilterFit
 from compartc.inference.fitting.fit import FitResult
 from compartc.inference.fitting.prediction import Prediction
 from compartc.report.plots import style
@@ -24,7 +25,7 @@ MOST_SERIES = 8
 _POINTS = 200  # on a smooth curve
 
 
-def plot_fit(fit: "FitResult | PosteriorDraws", figure: Figure | SubFigure) -> Axes:
+def plot_fit(fit: "FitResult | FilterFit | PosteriorDraws", figure: Figure | SubFigure) -> Axes:
     """Plot each series with its fit and 95% predictive band, above its residuals. Return the first axes."""
     outline, prediction = fit.outline, fit.prediction
     series = prediction.series
@@ -44,6 +45,7 @@ def plot_fit(fit: "FitResult | PosteriorDraws", figure: Figure | SubFigure) -> A
             if item.began is None and not (item.columns or outline.discrete) and len(item.t) < _POINTS:
                 times[k] = np.linspace(item.t[0], item.t[-1], _POINTS)
         bands = prediction.bands(times)
+    line_label = "from earlier data" if isinstance(fit, FilterFit) else "fit"
 
     for item, t, (fitted, low, high), (above, below) in zip(
         shown, times, bands, axes.reshape(-1, 2), strict=False
@@ -57,7 +59,7 @@ def plot_fit(fit: "FitResult | PosteriorDraws", figure: Figure | SubFigure) -> A
             linewidth=0,
             label="95% of new data",
         )
-        above.plot(dates_or_times(outline, t), fitted, label="fit", **style.line_style(0))
+        above.plot(dates_or_times(outline, t), fitted, label=line_label, **style.line_style(0))
         dots = {"color": "black", "markersize": 4 if len(item.t) < 60 else 2.5}
         above.plot(dates_or_times(outline, item.t), item.values, "o", label="data", **dots)
         below.axhline(0, color=style.COLOURS[0], linewidth=1)

@@ -23,6 +23,7 @@ from compartc.spelling import counted
 if TYPE_CHECKING:
     from compartc.inference.direct.growth import Growth
     from compartc.inference.direct.ttest import TTest
+    from compartc.inference.filtering.filter_fit import FilterFit
     from compartc.inference.fitting.fit import FitResult
     from compartc.optimize.optimum import Optimiser
     from compartc.siting.sites import Placement
@@ -45,6 +46,23 @@ def show_fit(fit: FitResult) -> None:
         table.add_row(Text(estimate_label(fit.outline, name), style="bold"), *map(format_number, values))
     console.print(table)
     console.print(f"\nLog-likelihood {fit.log_likelihood:.7g}, AIC {fit.aic:.7g}")
+    note_arrays(console, fit.outline, fit.estimates)
+
+
+def show_filter_fit(fit: FilterFit) -> None:
+    """Print the fit of a stochastic model, with the Monte Carlo error of each number."""
+    series = series_named(fit.filter_fields["series"])
+    size = fit.filter_fields["observations"]
+    heading = f"Maximum likelihood: {size:,} values of {series}; {fit.note}"
+    console = show_heading(fit.outline, heading, fit.options.scenario)
+    table = new_table("", "estimate", "95% from", "to", "Monte Carlo error")
+    rows = fit.found if fit.r0_found is None or "R0" in fit.found else fit.found | {"R0": fit.r0_found}
+    for name, (*numbers, error) in rows.items():
+        label = Text(estimate_label(fit.outline, name), style="bold")
+        table.add_row(label, *map(format_number, numbers), format_number(float(f"{error:.2g}")))
+    console.print(table)
+    if not fit.is_partial:
+        console.print(f"\nLog-likelihood {fit.log_likelihood:.7g} ± {fit.se:.2g}, AIC {fit.aic:.7g}")
     note_arrays(console, fit.outline, fit.estimates)
 
 
