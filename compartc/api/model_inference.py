@@ -175,8 +175,8 @@ class InferenceMethods(ModelBase):
         """Fit parameters and initial values to data.
 
         The fit is by maximum likelihood through the spec's `observe`, or else by least squares. With a
-        stochastic `method`, with noise in the spec, or with `filter` or `particles`, the likelihood is that
-        of the stochastic model.
+        stochastic `method`, with noise in the spec, or with `dt`, `filter` or `particles`, the likelihood
+        is that of the stochastic model.
 
         Returns:
             A `Fit`; or with `varying` a `VaryingFit`, which is the mode of the posterior.

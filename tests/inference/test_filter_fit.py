@@ -46,10 +46,10 @@ def profile_of(log_likelihood, low, high, points=13):
     return lambda x: float(spline(np.log(x))), spline(np.linspace(*np.log([low, high]), 500)).max()
 
 
-def assert_matches(value, interval, profile, top, tolerance=0.3):
+def assert_matches(value, interval, profile, top):
     """Assert that an estimate is at the top of an exact profile, and each end where that has fallen."""
     assert profile(value) > top - 0.04
-    assert_allclose([top - profile(end) for end in interval], DROP, atol=tolerance)
+    assert_allclose([top - profile(end) for end in interval], DROP, atol=0.3)
 
 
 @functools.cache
@@ -102,6 +102,7 @@ def test_a_first_guess_at_which_all_particles_die(guess):
     )
 
 
+@pytest.mark.slow
 def test_an_event_a_follower_and_a_schedule():
     spec = (
         SPEC.replace("beta = 1.5,", "contacts = 3, beta = contacts / 2, later = 1,") + "at 3: beta = later\n"
@@ -160,6 +161,7 @@ def test_strata_and_a_scenario():
         assert_matches(fit.estimates[f"beta[{place}]"], fit.intervals[f"beta[{place}]"], *profile)
 
 
+@pytest.mark.slow
 def test_an_initial_count_is_whole_and_starts_a_stochastic_run():
     spec = SPEC.replace("S = 28, I = 2", "S = 18, I = first") + "param first = 6 in [0, 12]\n"
     model, step = compartc.loads(spec), transitions(dt=1.0)
@@ -193,7 +195,7 @@ def ou_law(t, level, sd, error=0.5):
 def test_noise_against_the_closed_form():
     t = np.arange(1.0, 31)
     y = ou_law(t, 0.2, 1.0).rvs(random_state=1)
-    fit = compartc.loads(OU).fit({"t": t, "y": y}, ["level", "sd"], dt=1, threads=1)
+    fit = compartc.loads(OU).fit({"t": t, "y": y}, ["level", "sd"], dt=1, particles=1500, threads=1)
 
     def highest(function, bounds):
         return -optimize.minimize_scalar(lambda x: -function(x), bounds=bounds).fun
@@ -204,7 +206,7 @@ def test_noise_against_the_closed_form():
     }
     top = highest(profiles["sd"], (0.01, 5))
     for name, profile in profiles.items():
-        assert_matches(fit.estimates[name], fit.intervals[name], profile, top, 0.4)
+        assert_matches(fit.estimates[name], fit.intervals[name], profile, top)
     assert fit.log_likelihood == pytest.approx(top, abs=0.25)
     assert fit.filter["method"] == "sde"
 
@@ -289,7 +291,7 @@ def test_a_row_that_no_values_explain_is_named():
         ({"method": "ssa", "least_squares": True}, "`least_squares` is for the deterministic model"),
         ({"method": "stiff", "particles": 100}, "needs a stochastic method"),
         ({"threads": 2}, "`threads` is for a filter"),
-        ({"dt": 0.5}, "has no `dt`"),
+        ({"method": "stiff", "dt": 0.5}, "needs a stochastic method"),
         ({"method": "ssa", "dt": 0.5}, "has no `dt`"),
     ],
 )
