@@ -205,9 +205,7 @@ class InferenceMethods(ModelBase):
         filtering = FilterOptions(filter, particles, threads)
         if filtering.is_wanted(self._outline, options):
             return _fit_with_filter(given, fit, options, filtering)
-        if threads is not None:
-            message = f"{option('threads')} is for a filter, and this fit is deterministic"
-            raise error("E505", message, f"leave it out, or give a stochastic {option('method')}")
+        filtering.refuse_unused()
         if varying is not None or every is not None:
             from compartc.inference.bayes.laplace import LaplacePosterior
 

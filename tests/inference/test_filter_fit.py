@@ -290,7 +290,7 @@ def test_a_row_that_no_values_explain_is_named():
         ({"method": "ssa", "varying": "beta"}, "noise u ~ walk(sd)"),
         ({"method": "ssa", "least_squares": True}, "`least_squares` is for the deterministic model"),
         ({"method": "stiff", "particles": 100}, "needs a stochastic method"),
-        ({"threads": 2}, "`threads` is for a filter"),
+        ({"threads": 2}, "only a particle filter uses them"),
         ({"method": "stiff", "dt": 0.5}, "needs a stochastic method"),
         ({"method": "ssa", "dt": 0.5}, "has no `dt`"),
     ],
@@ -298,6 +298,13 @@ def test_a_row_that_no_values_explain_is_named():
 def test_options_without_effect_are_refused(options, words):
     failure = failure_of(compartc.loads(SPEC).fit, DATA, "gamma", **options)
     assert words in failure.message + failure.hint
+
+
+@pytest.mark.parametrize("noise", ["white(0.1)", "gamma(0.1)", "walk(0.1)"])
+def test_each_kind_of_noise_asks_for_a_filter(noise):
+    spec = SPEC.replace("@ gamma", "@ gamma * z") + f"noise z ~ {noise}\n"
+    failure = failure_of(compartc.loads(spec).fit, DATA, "beta", least_squares=True)
+    assert "this fit uses a filter" in failure.message
 
 
 def test_delays_are_refused():

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
 from compartc.diagnostics.options import option
-from compartc.model.capabilities import Feature
 from compartc.simulate.arguments import check_choice, check_count
 from compartc.simulate.dispatch import available_cores
 from compartc.simulate.options import METHODS, RunOptions
@@ -38,7 +37,7 @@ class FilterOptions(NamedTuple):
     def is_wanted(self, outline: Outline, options: RunOptions) -> bool:
         """Return whether `fit`, `sample` and `forecast` are to use the stochastic model."""
         is_asked_for = self.filter is not None or self.particles is not None or options.dt is not None
-        return is_asked_for or bool(options.jumps) or Feature.NOISE in outline.features
+        return is_asked_for or bool(options.jumps) or bool(outline.noises)
 
     def refuse_unused(self) -> None:
         """Refuse what has no effect where no filter is wanted."""
@@ -66,7 +65,7 @@ def _usual_method(runner: Runner, values: Values, options: RunOptions) -> str:
     outline = runner.outline
     if outline.discrete:
         return "binomial"
-    if Feature.NOISE in outline.features:
+    if outline.noises:
         return "sde"
     if options.dt is not None:
         return "binomial"

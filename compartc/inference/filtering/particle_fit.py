@@ -21,7 +21,7 @@ from compartc.inference.filtering.one_step import evaluate
 from compartc.inference.filtering.options import FilterOptions, with_stochastic_method
 from compartc.inference.filtering.particle_filter import ParticleFilter
 from compartc.inference.filtering.particles import LEAST_POPULATION
-from compartc.inference.filtering.search import Swarms, SwarmSearch, candidate_starts
+from compartc.inference.filtering.search import RIVAL, Swarms, SwarmSearch, candidate_starts
 from compartc.inference.filtering.smoothed import SmoothedLikelihood
 from compartc.inference.fitting.fit import FitResult, FitSettings
 from compartc.inference.fitting.unknowns import Unknowns, shared_despite_prior
@@ -40,8 +40,6 @@ from compartc.uncertainty.ranges import Vary
 _AIMED_SD, _LEAST_PARTICLES = 0.4, 200
 # An interval that reaches so many times the size of its estimate is open.
 _FURTHEST = 1000.0
-# A swarm that ends within this of the best one's log-likelihood gets a part in the first design.
-_RIVAL = 4.0
 # Each part of the work has its own random numbers.
 _SEARCH, _CHOICE, _DESIGN, _PAIRS, _EVALUATION = range(5)
 
@@ -196,7 +194,8 @@ class ParticleFitter:
         The filter rounds a fraction at random, so the likelihood is linear between whole numbers, and one
         of them is the best. A stochastic run takes nothing else.
         """
-        position, whole = surface.best, {}
+        position = surface.best
+        whole: dict[int, float] = {}
         if not self._options.has_counts:
             return position, whole
         low, high = self._unknowns.low, self._unknowns.high
@@ -264,7 +263,7 @@ class ParticleFitter:
 
 def _first_design(swarms: Swarms, coordinates: ArcsinhCoordinates, generator: np.random.Generator) -> Vector:
     """Return rows of values around each of the best swarms, with 1 to 4 times its own spread."""
-    is_rival = swarms.log_likelihoods > swarms.log_likelihoods[0] - _RIVAL
+    is_rival = swarms.log_likelihoods > swarms.log_likelihoods[0] - RIVAL
     size = swarms.values.shape[2]
     count = math.ceil((20 + 8 * size) / is_rival.sum())
     groups: list[Any] = []

@@ -24,6 +24,8 @@ _SCREENING_PARTICLES, _EARLY_PARTICLES, _LATE_PARTICLES = 100, 200, 400
 _FIRST_SPREAD, _LAST_SPREAD = 0.5, 0.05
 _EARLY_PASSES = 3
 _JUDGING_FILTERS = 4
+# A swarm within this of the best one's log-likelihood may be as good.
+RIVAL = 4.0
 
 
 class Swarms(NamedTuple):
@@ -86,15 +88,17 @@ class SwarmSearch:
             CompartcError: If no filter gets through the data at the values that were found.
         """
         swarms = self._coordinates.points(self._screened(candidates, starts))[:, None]
-        early = self._particles or _EARLY_PARTICLES
-        late = self._particles or max(_LATE_PARTICLES, 50 * swarms.shape[2])
+        best_start = swarms[0, 0]
+        early, late = _EARLY_PARTICLES, max(_LATE_PARTICLES, 50 * swarms.shape[2])
+        if self._particles:  # a swarm of a few particles would only wander
+            early = late = max(self._particles, _SCREENING_PARTICLES)
         for k, spread in enumerate(self._spreads):
             halvings = min(k // _EARLY_PASSES, 2)
             swarms = swarms[: math.ceil(starts / 2**halvings)]
             swarms, logs = self._pass(swarms, late if halvings == 2 else early, spread)
             yield Swarms(self._coordinates.values(swarms), logs)
         try:
-            yield self._judged(swarms, late)
+            yield self._no_worse_than(best_start, self._judged(swarms, late), late)
         except CompartcError:
             if self._particles:
                 raise
@@ -103,6 +107,19 @@ class SwarmSearch:
             for spread in self._spreads[::4]:
                 swarms, _ = self._pass(swarms[:1], many, spread)
             yield self._judged(swarms, many)
+
+    def _no_worse_than(self, start: Vector, found: Swarms, particles: int) -> Swarms:
+        """Return the swarms; or the best one moved back to a start, if that is clearly more likely.
+
+        The steps of the walk can be far too long for data that fix the values closely.
+        """
+        points = self._coordinates.points(found.values[:1])
+        moved = self._coordinates.reflected(points - np.median(points, axis=1) + start)
+        try:
+            at_start = self._judged(moved, particles)
+        except CompartcError:
+            return found
+        return at_start if at_start.log_likelihoods[0] > found.log_likelihoods[0] + RIVAL else found
 
     def _screened(self, candidates: Vector, starts: int) -> Vector:
         """Return the candidates whose filters explain the most rows, and of those the most likely."""

@@ -157,7 +157,7 @@ class SmoothedLikelihood:
         found = optimize.minimize(
             function, start, jac=True, method="SLSQP", constraints=constraints, options=options
         ).x
-        is_feasible = all(np.min(x["fun"](found)) > -1e-2 for x in constraints)  # type: ignore[operator]
+        is_feasible = all(np.min(x["fun"](found)) > -1e-2 for x in constraints)
         return found if is_feasible else start
 
     def maximum(self, held: dict[int, float] | None = None) -> Vector:
