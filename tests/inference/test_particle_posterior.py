@@ -337,6 +337,28 @@ def test_outbreaks_from_one_case_are_calibrated():
     assert 0.005 < stats.chi2.cdf(sum(distances), 3 * 6) < 0.995
 
 
+@pytest.mark.slow
+def test_values_at_which_a_population_explodes_do_not_stall_exact_jumps():
+    spec = """
+    param beta = 0.5
+    compartments I = 5
+    -> I : beta * I
+    observe seen ~ binomial(I, 1)
+    prior beta ~ gamma(1, 1)
+    """
+    counts, betas = np.array([5, 6, 8, 9, 12, 15, 17, 22, 26]), np.linspace(0.01, 0.6, 200)
+    data = {"t": np.arange(1, 9), "seen": counts[1:]}
+    forecast = compartc.loads(spec).forecast(data, ahead=8, method="ssa", samples=1000)
+    # The births of a Yule process in a unit of time are negative binomial.
+    likelihoods = stats.nbinom.pmf(np.diff(counts), counts[:-1], np.exp(-betas[:, None])).prod(axis=1)
+    weights = likelihoods * np.exp(-betas) / (likelihoods @ np.exp(-betas))
+    assert_has_moments(forecast.posterior["beta"], betas, weights)
+    later = stats.nbinom.pmf(np.arange(3000)[:, None] - 26, 26, np.exp(-8 * betas)) @ weights
+    assert_has_quantiles(by_horizon(forecast)[-1], later, 0.04)
+    growing = compartc.loads(spec.replace("binomial(I, 1)", "negbin(I, 10)"))
+    assert growing.forecast(data, ahead=8, method="ssa", samples=1000).converged
+
+
 def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
     take_step = ParticleChains._accept_or_reject
 

@@ -15,6 +15,8 @@ from compartc.simulate.trajectory import Vector
 
 # The noise of the likelihood is measured at so many points, with so many filters at each.
 NOISE_POINTS, _REPLICATES = 12, 8
+# No chain goes this far below the highest log-density. The future of such values may take for ever to run.
+_NEVER_ACCEPTED = 40.0
 
 
 class Evaluations(NamedTuple):
@@ -49,6 +51,8 @@ class PseudoMarginalDensity:
 
     def __init__(self, particle_filter: ParticleFilter, space: ParameterSpace, seed: int) -> None:
         self.filter, self.space, self._seed = particle_filter, space, seed
+        self._without_future = PathFilter(particle_filter, [])
+        self._highest = -np.inf
         self.runs = self.undefined = 0
         self.failure: Diagnostic | None = None
 
@@ -75,10 +79,15 @@ class PseudoMarginalDensity:
             values = self.space.for_members(self.space.values(points[is_inside]))
             count = int(is_inside.sum())
             with contextlib.closing(Progress(count, "filters")) as progress:
-                estimates = self.filter.estimate(values, count, particles, self._next_seed(), progress.update)
+                drawn = self._without_future.draw(
+                    values, count, particles, 1, self._next_seed(), progress.update
+                )
+            estimates = drawn.estimates
             self._count(estimates)
             shares[is_inside] = np.where(estimates.has_failed[:, None], -np.inf, estimates.shares)
-        return Evaluations(logs + shares.sum(axis=1), shares)
+        logs += shares.sum(axis=1)
+        self._highest = max(self._highest, logs.max())
+        return Evaluations(logs, shares)
 
     def with_paths(
         self,
@@ -96,8 +105,11 @@ class PseudoMarginalDensity:
         if is_inside.any():
             values = self.space.for_members(self.space.values(points[is_inside]))
             count = int(is_inside.sum())
+            floors = self._highest - _NEVER_ACCEPTED - 2 * points.shape[1] - logs[is_inside]
             with contextlib.closing(Progress(count, "filters")) as progress:
-                drawn = path_filter.draw(values, count, particles, paths, self._next_seed(), progress.update)
+                drawn = path_filter.draw(
+                    values, count, particles, paths, self._next_seed(), progress.update, floors
+                )
             self._count(drawn.estimates)
             logs[is_inside] += drawn.estimates.log_likelihoods
             past[is_inside], future[is_inside] = drawn.past[:, 0], drawn.future

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import Diagnostic, once_each
+from compartc.diagnostics.options import option
 from compartc.inference.filtering.particle_filter import LikelihoodEstimates, ParticleFilter, Seed
 from compartc.inference.filtering.particles import Particles
 from compartc.inference.filtering.stages import with_future
@@ -21,6 +22,10 @@ from compartc.simulate.values import Values
 
 # A genealogy that holds fewer numbers than this is not worth pruning.
 _LEAST_PRUNED = 2_000_000
+# Exact jumps follow a population to this size, or to so many times its start or the largest observation.
+_MOST_INDIVIDUALS, _MOST_GROWTH = 100_000, 100
+# A filter with a lower share of the log-likelihood at one stage has lost the data.
+_LOST_SHARE = -20.0
 
 
 class FilterPaths(NamedTuple):
@@ -61,9 +66,15 @@ class PathFilter:
         paths: int,
         seed: Seed,
         on_progress: Callable[[int], None] | None = None,
+        floors: Vector | None = None,
     ) -> FilterPaths:
-        """Run independent filters as `ParticleFilter.estimate` does. `paths` is at most `particles`."""
-        work = functools.partial(self._draw_batch, paths)
+        """Run independent filters as `ParticleFilter.estimate` does. `paths` is at most `particles`.
+
+        A filter whose log-likelihood is below its own of `floors` is spared the future, which is then NaN.
+        """
+        work = functools.partial(
+            self._draw_batch, paths, np.full(filters, -np.inf) if floors is None else floors
+        )
         parts = self._filter.in_batches(work, values, filters, particles, seed, on_progress)
         estimates = LikelihoodEstimates(
             np.concatenate([x.estimates.shares for x in parts]),
@@ -77,17 +88,20 @@ class PathFilter:
             once_each(warning for x in parts for warning in x.warnings),
         )
 
-    def _draw_batch(self, paths: int, particles: Particles, _: slice) -> FilterPaths:
+    def _draw_batch(self, paths: int, floors: Vector, particles: Particles, batch: slice) -> FilterPaths:
         stages, observed = self._filter.stages, self.plain.size
         members = particles.filters * particles.size
         shares = np.full((particles.filters, self._filter.size), -np.inf)
         genealogy = _Genealogy(members, self._filter.size, self.width)
         warnings: list[Diagnostic] = []
         count = len(self.plain.stages)
+        guard = _GrowthGuard(self.plain, particles) if self.plain.options.method == "ssa" else None
         for stage in stages[:count]:
             particles.advance(stage)
             arguments = particles.arguments(stage)
             shares[:, stage.positions] = particles.weigh(stage, arguments)
+            if guard:
+                guard.check(shares[:, stage.positions].sum(axis=1))
             if particles.is_dead.all():
                 break
             genealogy.extend(stage.positions, arguments)
@@ -99,8 +113,9 @@ class PathFilter:
         has_failed = particles.has_failed.copy()
         shuffled = particles.generator.permuted(np.arange(members).reshape(particles.filters, -1), axis=1)
         is_spare = np.ones(members, dtype=bool)
-        is_spare[shuffled[:, :paths]] = False
+        is_spare[shuffled[shares[:, :observed].sum(axis=1) > floors[batch], :paths]] = False
         particles.states.mark_lost(is_spare)
+        particles.states.most_jumps *= 100  # few particles go on, so each may do more
         for stage in () if particles.is_dead.all() else stages[count:]:
             particles.advance(stage)
             genealogy.extend(stage.positions, particles.arguments(stage))
@@ -112,6 +127,41 @@ class PathFilter:
             drawn[:, :, observed:],
             warnings + particles.start_warnings,
         )
+
+
+class _GrowthGuard:
+    """Stops the filters whose populations explode, which would take for ever. They count as failed."""
+
+    def __init__(self, particle_filter: ParticleFilter, particles: Particles) -> None:
+        outline, self._particles = particle_filter.outline, particles
+        self._columns = outline.size(outline.compartments)
+        self._sizes = self._mean_sizes(particles.states.y0)
+        largest = max(item.values.max() for item in particle_filter.series)
+        self._limits = np.maximum(_MOST_GROWTH * np.maximum(self._sizes, largest), _MOST_INDIVIDUALS)
+        # A population may explode before the first row.
+        particles.states.most_jumps = int(10 * self._limits.max())
+
+    def _mean_sizes(self, states: Vector) -> Vector:
+        weights = self._particles.weights
+        sizes = np.nan_to_num(states[:, : self._columns].sum(axis=1)).reshape(weights.shape)
+        return (weights * sizes).sum(axis=1) / np.maximum(weights.sum(axis=1), 1.0)
+
+    def check(self, shares: Vector) -> None:
+        """After `weigh`, stop each filter that is past its limit, or has lost the data and soon would be."""
+        particles = self._particles
+        sizes = self._mean_sizes(particles.rows[:, -1])
+        expected = np.where(shares < _LOST_SHARE, sizes**2 / np.maximum(self._sizes, 1.0), 0.0)
+        has_exploded = np.maximum(sizes, expected) > self._limits
+        self._sizes = sizes
+        particles.is_dead |= particles.has_failed
+        if has_exploded.any():
+            particles.is_dead |= has_exploded
+            particles.has_failed |= has_exploded
+            message = (
+                f"the population grows past {self._limits[has_exploded][0]:,.0f}, too many for exact jumps"
+            )
+            failure = Diagnostic("E404", message, f"if it really does, give {option('method', 'tau')}")
+            particles.failure = particles.failure or failure
 
 
 class _Generation(NamedTuple):

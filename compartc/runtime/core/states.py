@@ -50,9 +50,11 @@ class MemberStates:
         records: The members' records, of shape (members, width).
         streams: The state of each position's generator of random numbers, of shape (members, 4).
         waits: For each position, what is left of the draw from Exp(1) that times its next jump.
+        most_jumps: If it is set, how many jumps a member may make in one advance.
     """
 
     is_resumable = False
+    most_jumps = 0
     records: Doubles = np.zeros((0, 0))
     streams: Words = np.zeros((0, 4), dtype=np.uint64)
     waits: Doubles = np.zeros(0)

@@ -67,7 +67,7 @@ class StochasticSolver(Solver):
                 raise too_many_steps(self.model, float(dt), steps, most)
         step = Fraction(float(dt or 0)).limit_denominator(10**12)  # so that the third step of 0.1 is 0.3
         settings = (
-            MOST_JUMPS,
+            states.most_jumps or MOST_JUMPS,
             float(rtol or 0),
             float(step.numerator),
             float(step.denominator),
