@@ -10,7 +10,7 @@ from compartc.simulate.trajectory import Vector
 
 _GOLDEN_SECTION = (5**0.5 - 1) / 2
 # A member whose compartments add up to less is in shares, which no rounding turns into people.
-_LEAST_POPULATION = 3.0
+LEAST_POPULATION = 3.0
 
 
 def round_systematically(y0: Vector, offsets: Vector) -> Vector:
@@ -30,9 +30,7 @@ def round_draws(y0: Vector, first: int, seed: int) -> Vector:
     `first` is the number of the first member, so that each is rounded alike however they are dealt out.
     Members that are no population are left for the solver to refuse.
     """
-    is_population = (
-        np.isfinite(y0).all(axis=1) & (y0 >= 0).all(axis=1) & (y0.sum(axis=1) >= _LEAST_POPULATION)
-    )
+    is_population = np.isfinite(y0).all(axis=1) & (y0 >= 0).all(axis=1) & (y0.sum(axis=1) >= LEAST_POPULATION)
     offsets = (np.random.default_rng(seed).random() + _GOLDEN_SECTION * np.arange(first, first + len(y0))) % 1
     rounded = y0.copy()
     rounded[is_population] = round_systematically(y0[is_population], offsets[is_population])

@@ -9,6 +9,7 @@ from scipy import special, stats
 from support import failure_of
 
 import compartc
+from compartc.inference.bayes import warm_up
 from compartc.inference.bayes.particle_chains import ParticleChains
 from compartc.inference.filtering import paths
 from compartc.inference.filtering.particle_filter import ParticleFilter
@@ -122,7 +123,7 @@ def test_pruning_the_genealogy_changes_no_path(monkeypatch):
 
 
 @pytest.mark.slow
-def test_two_unknowns_from_a_guess_that_kills_every_particle():
+def test_two_unknowns_from_a_poor_guess():
     data = {"t": DAYS, "cases": INFECTIONS}
     model = compartc.loads(forward.SPEC + CASES + PRIOR + "prior gamma ~ lognormal(0.5, 0.4)")
     posterior = model.sample(data, params={"beta": 0.4, "gamma": 2}, **STEPS)
@@ -138,6 +139,20 @@ def test_two_unknowns_from_a_guess_that_kills_every_particle():
     assert posterior.converged
     assert_has_moments(np.log(posterior["beta"]), np.log(grid[:, 0]), weights)
     assert_has_moments(np.log(posterior["gamma"]), np.log(grid[:, 1]), weights)
+
+
+@pytest.mark.slow
+def test_the_warm_up_finds_its_way_from_where_every_filter_dies(monkeypatch):
+    def no_modes(*_):
+        raise compartc.CompartcError()
+
+    monkeypatch.setattr(warm_up, "search_modes", no_modes)
+    spec = forward.SPEC + CASES + "prior beta ~ lognormal(0.02, 0.5)"
+    posterior = compartc.loads(spec).sample({"t": DAYS, "cases": INFECTIONS}, samples=2000, **STEPS)
+    betas, seen = np.geomspace(0.15, 2, 16), [of_infections(x) for x in INFECTIONS]
+    prior = stats.norm.pdf(np.log(betas / 0.02) / 0.5)
+    weights = on_grid(lambda beta: [step(beta) * x for x in seen], betas, prior)[0]
+    assert_has_moments(posterior["beta"], betas, weights)
 
 
 @pytest.mark.slow

@@ -20,7 +20,6 @@ from compartc.inference.filtering.intervals import ProfileIntervals, Reproductio
 from compartc.inference.filtering.one_step import evaluate
 from compartc.inference.filtering.options import FilterOptions, with_stochastic_method
 from compartc.inference.filtering.particle_filter import ParticleFilter
-from compartc.inference.filtering.particles import LEAST_POPULATION
 from compartc.inference.filtering.search import RIVAL, Swarms, SwarmSearch, candidate_starts
 from compartc.inference.filtering.smoothed import SmoothedLikelihood
 from compartc.inference.fitting.fit import FitResult, FitSettings
@@ -31,6 +30,7 @@ from compartc.model.capabilities import Operation, require
 from compartc.progress import Progress
 from compartc.runtime.jumps.counting import are_counts
 from compartc.simulate.options import RunOptions
+from compartc.simulate.rounding import LEAST_POPULATION
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values

@@ -17,14 +17,11 @@ from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.jumps.counting import are_counts
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import solver_settings
-from compartc.simulate.rounding import round_systematically
+from compartc.simulate.rounding import LEAST_POPULATION, round_systematically
 from compartc.simulate.schedules import with_table
 from compartc.simulate.tasks import FAILED, TaskResult
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values, members_in
-
-# A model whose compartments add up to less is in shares, which no rounding turns into people.
-LEAST_POPULATION = 3.0
 
 
 class Particles:

@@ -76,13 +76,8 @@ class PathFilter:
             self._draw_batch, paths, np.full(filters, -np.inf) if floors is None else floors
         )
         parts = self._filter.in_batches(work, values, filters, particles, seed, on_progress)
-        estimates = LikelihoodEstimates(
-            np.concatenate([x.estimates.shares for x in parts]),
-            np.concatenate([x.estimates.has_failed for x in parts]),
-            next((x.estimates.failure for x in parts if x.estimates.failure), None),
-        )
         return FilterPaths(
-            estimates,
+            LikelihoodEstimates.joined([x.estimates for x in parts]),
             np.concatenate([x.past for x in parts]),
             np.concatenate([x.future for x in parts]),
             once_each(warning for x in parts for warning in x.warnings),
