@@ -94,15 +94,17 @@ class WarmUp:
                 furthest = shares[lengths.argmax()][None]
             elif self.particles < most:
                 self.particles = min(4 * self.particles, most)
-                count = max(count // 4, 16)
+                count = max(count // 2, 40)
             elif stalls < 2:
                 stalls += 1
             else:
                 raise self._no_start_error(furthest)
             if lengths.max():
                 so_far = np.where(is_explained, shares[:, order], 0.0).sum(axis=1)
-                best = np.lexsort((so_far + density.log_priors(points), lengths))[-int(count * _KEPT) :]
+                best = np.lexsort((so_far, lengths))[-int(count * _KEPT) :]
                 self.mixture = self.mixture.reweighted(points[best], np.ones(len(best)))
+                # So few points would soon shrink it to nothing.
+                self.mixture = Mixture(self.mixture.weights, self.mixture.means, 2 * self.mixture.covariances)
 
     def _no_start_error(self, furthest: Vector) -> CompartcError:
         """Return the error for a search in which no filter lived longer than the one with these shares."""
