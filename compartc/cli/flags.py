@@ -242,3 +242,6 @@ Weeks = Annotated[WeekSystems | None, typer.Option(help="The calendar of weeks, 
 Dated = Annotated[PeriodEnds | None, typer.Option(help="Which end of its period a date names.")]
 SumEvery = Annotated[float | None, typer.Option(metavar="N", help="Add up counts over N days.")]
 Missing = Annotated[MissingCounts | None, typer.Option(help="What a period without a row or a value means.")]
+AsOf = Annotated[
+    str | None, typer.Option(metavar="DATE", help="Of a table with a column as_of, use what was known then.")
+]

@@ -99,6 +99,7 @@ class ReadingFlags(NamedTuple):
     dated: flags.Dated = None
     sum_every: flags.SumEvery = None
     missing: flags.Missing = None
+    as_of: flags.AsOf = None
 
     def argument(self) -> dict[str, Any]:
         """Return the options that were given, as the API's argument `reading`."""

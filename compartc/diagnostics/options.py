@@ -33,6 +33,8 @@ READING_OPTIONS = (
     "sum_over",
     "sum_every",
     "missing",
+    "as_of",
+    "revisions",
 )
 # The flag of each option, by its name in Python.
 FLAGS = {name: "--" + name.replace("_", "-") for name in (*_SAME_NAME.split(), *READING_OPTIONS)} | {

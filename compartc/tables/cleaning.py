@@ -39,10 +39,14 @@ class TidyTable:
     period: str
     left_out: list[str]
     warnings: list[Diagnostic]
+    # The version that was read, if the file has any.
+    as_of: str | None
 
     def json_fields(self) -> dict[str, Any]:
         """Return that account and the warnings, as the metadata of a result."""
         account = {name: getattr(self, name) for name in ("layout", "time", "period", "left_out")}
+        if self.as_of:
+            account["as_of"] = self.as_of
         return account | {"warnings": as_dicts(self.warnings)}
 
 
@@ -54,9 +58,10 @@ def read_tidy_table(
     `columns` maps the names in the result to headers. If it names none but `t` or `date`, all columns of
     numbers are taken.
     """
-    table = read_table(data, options, [*columns.values(), *TIME_TITLES], over_time=True)
+    time_title = columns.get("t", columns.get("date"))
+    table = read_table(data, options, [*columns.values(), *TIME_TITLES], over_time=True, time=time_title)
     named = {name: table.column(header) for name, header in columns.items() if name not in ("t", "date")}
-    time_columns = find_clock(table, named.values(), None, columns.get("t", columns.get("date")))
+    time_columns = find_clock(table, named.values(), None, time_title)
     keys = _label_columns(table, time_columns, list(named.values()))
     value_columns = named or _value_columns(table, time_columns, keys)
     groups = list(dict.fromkeys(tuple([row.cells[k] for k in keys]) for row in table.rows))
@@ -111,6 +116,7 @@ def read_tidy_table(
         period=_period_in_words(table, timeline, t),
         left_out=table.left_out,
         warnings=table.warnings,
+        as_of=table.as_of,
     )
 
 

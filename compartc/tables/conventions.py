@@ -15,15 +15,16 @@ _CHOICES = {
     "weeks": ("iso", "mmwr"),
     "dated": ("start", "end"),
     "missing": ("zero", "unknown"),
+    "revisions": ("correct", "ignore"),
     "regroup": ("sum",),
     "contacts": ("per-person", "per-pair", "total"),
     "participants": ("rows", "columns"),
 }
 _REPEATABLE = ("where", "cumulative", "sum_over")
-OF_SERIES = ("weeks", "dated", "cumulative", "count", "sum_over", "sum_every", "missing")
+OF_SERIES = ("weeks", "dated", "cumulative", "count", "sum_over", "sum_every", "missing", "as_of")
 OF_ARRAYS = ("population", "regroup", "contacts", "participants")
 # Those of `read` in a spec.
-SPEC_OPTIONS = (*READING_OPTIONS, "time", *OF_ARRAYS)
+SPEC_OPTIONS = (*(x for x in READING_OPTIONS if x != "revisions"), "time", *OF_ARRAYS)
 
 
 class Conventions(NamedTuple):
@@ -41,6 +42,8 @@ class Conventions(NamedTuple):
         sum_over: The columns over whose labels the rows of one time are added up.
         sum_every: The length of the periods into which counts are added up.
         missing: Whether a count without a row or a value is zero or unknown.
+        as_of: The date of the version to read, in a table that has several.
+        revisions: Whether a likelihood corrects recent rows by how such rows were revised before.
         time: The column of times.
         population: The file of the people in each age band, which weights averages over bands.
         regroup: "sum", if finer age bands are simply added up.
@@ -60,6 +63,8 @@ class Conventions(NamedTuple):
     sum_over: tuple[str, ...] = ()
     sum_every: float | None = None
     missing: str | None = None
+    as_of: str | None = None
+    revisions: str | None = None
     time: str | None = None
     population: str | None = None
     regroup: str | None = None

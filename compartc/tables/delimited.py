@@ -4,6 +4,7 @@ import collections
 import contextlib
 import csv
 import functools
+import gc
 import io
 import itertools
 import re
@@ -19,6 +20,7 @@ from compartc.tables.sheets import HEAD, Filters, Row, Sheet, trimmed
 # In order of preference, where several fit as well.
 _DELIMITERS = "\t;,|"
 _LINES_SAMPLED, _MOST_LINES_IN_A_ROW = 200, 5
+_MOST_REMEMBERED = 50_000
 
 
 def from_text(stream: IO[bytes], path: Path, options: Conventions) -> Sheet:
@@ -101,7 +103,21 @@ def _numbered_rows(path: Path | None, lines: Iterable[str], delimiter: str, befo
 def _rows(path: Path | None, lines: Iterable[str], delimiter: str) -> list[Row]:
     """Return the rows that are not empty, with their cells trimmed."""
     rows = _numbered_rows(path, (f"{x}\n" for x in lines), delimiter)
-    return [Row(line, cells) for line, stored in rows if any(cells := list(map(trimmed, stored)))]
+    trim = functools.lru_cache(_MOST_REMEMBERED)(trimmed)  # most cells of a long table come many times
+    with _without_garbage_collection():
+        return [Row(line, cells) for line, stored in rows if any(cells := list(map(trim, stored)))]
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Pause the search for cycles, which would pass over a growing list of rows again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _passing_rows(

@@ -1,7 +1,7 @@
 """The entry point through which every table of a user is read."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from compartc.diagnostics import error
@@ -15,21 +15,33 @@ from compartc.tables.sheets import Row, Sheet
 from compartc.tables.sources import rereadable, sheets_of
 from compartc.tables.table import TextTable
 from compartc.tables.titles import normalise_title, spellings
+from compartc.tables.versions import Versions, find_versions
 
 
 def read_table(
-    data: Any, options: Conventions, wanted: Iterable[str], least: int = 1, over_time: bool = False
+    data: Any,
+    options: Conventions,
+    wanted: Iterable[str],
+    least: int = 1,
+    over_time: bool = False,
+    time: str | None = None,
+    labels: Sequence[str] = (),
 ) -> TextTable:
     """Return the table in a file or in memory, filtered by the option `where`.
 
     Args:
-        data: A path, a `File`, or columns in memory.
+        data: A path, a `File`, columns in memory, or the `Versions` of a table that was read before.
         options: The user's options for reading.
         wanted: The titles that the caller will look for. They help to find the sheet and the header.
         least: How many of those a row must have to be known as the header.
-        over_time: Whether to give the table a row for each time and label, whatever its layout.
+        over_time: Whether to give the table a row for each time and label, whatever its layout. Of a table
+            with versions, that gives the one that the option `as_of` names.
+        time: The title that the user gave for the times, if any.
+        labels: The titles that the user gave for labels.
     """
     wanted = [*wanted, *options.titles]
+    if isinstance(data, Versions):
+        return _version(data, options, wanted)
     spans_file = bool(options.where) and options.has_implicit_zeros
     if spans_file:
         data = rereadable(data)
@@ -47,12 +59,23 @@ def read_table(
             header = Row(layout.header.line, list(layout.header.cells))
             table = TextTable(sheet._replace(rest=None), header, rows, options)
             if spans_file:
-                table.unfiltered_times = functools.partial(distinct_times, data, whole)
+                table.unfiltered_times = functools.cache(functools.partial(distinct_times, data, whole))
             table.notes += whole.notes
             titles = listed(dict.fromkeys(title for title, _ in options.where))
             table.left_out.append(f"the rows with other values of {titles}")
     table.left_out += layout.left_out
-    return to_long_form(table, layout.across, wanted) if over_time else table
+    if not over_time:
+        return table
+    if versions := find_versions(table, layout.across, time, labels):
+        return _version(versions, options, wanted)
+    return to_long_form(table, layout.across, wanted)
+
+
+def _version(versions: Versions, options: Conventions, wanted: list[str]) -> TextTable:
+    """Return in long form what was known at the date of the option `as_of`."""
+    table = to_long_form(*versions.table(options), wanted)
+    table.versions, table.as_of = versions, versions.names[versions.index_at(options)]
+    return table
 
 
 def _choose_sheet(

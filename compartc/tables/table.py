@@ -6,8 +6,8 @@ A title is the header's cell of a column. Columns are passed around as indices f
 import datetime
 import functools
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from compartc.diagnostics import CompartcError, Diagnostic, Place, error
 from compartc.diagnostics.options import option
@@ -16,6 +16,9 @@ from compartc.tables import dates, numbers
 from compartc.tables.conventions import Conventions
 from compartc.tables.sheets import Row, Sheet
 from compartc.tables.titles import normalise_title, spellings, without_apostrophe
+
+if TYPE_CHECKING:
+    from compartc.tables.versions import Versions
 
 T = TypeVar("T")
 
@@ -48,7 +51,10 @@ class TextTable:
         # Further titles by which columns are found.
         self.aliases: dict[str, int] = {}
         # If rows were filtered out and their times matter: a row for each time that these columns had before.
-        self.unfiltered_times: Callable[[Sequence[int]], list[Row]] | None = None
+        self.unfiltered_times: Callable[[tuple[int, ...]], list[Row]] | None = None
+        # If the file has versions: those, and the name of the one that this table holds.
+        self.versions: Versions | None = None
+        self.as_of: str | None = None
         width = len(header.cells)
         if not sheet.is_text:  # a workbook's rows end at their last filled cell
             header.cells.extend([""] * (max((len(row.cells) for row in rows), default=0) - width))
@@ -260,7 +266,7 @@ class TextTable:
         if len(orders) > 1 and self.unfiltered_times:  # the rows of other districts may settle it
             others = [
                 by_order
-                for row in self.unfiltered_times([column])
+                for row in self.unfiltered_times((column,))
                 if (by_order := readings(row.cells[column]))
             ]
             orders = [x for x in orders if all(x in by_order for by_order in others)] or orders

@@ -111,7 +111,9 @@ class Likelihood(Generic[U]):
 
     def at_times(self, times: Sequence[Vector]) -> "Likelihood[U]":
         """Return a copy whose `formulas` are at these times, which are given for each series."""
-        series = [dataclasses.replace(item, t=t) for item, t in zip(self.series, times, strict=True)]
+        series = [
+            dataclasses.replace(item.as_final(), t=t) for item, t in zip(self.series, times, strict=True)
+        ]
         return self.of(series, self.unknowns)
 
     def of(self, series: Sequence[ObservedSeries], unknowns: U) -> "Likelihood[U]":

@@ -123,7 +123,7 @@ def continued(outline: Outline, series: list[ObservedSeries], ahead: float) -> l
     for item in series:
         times = _row_times(outline, item, origin + ahead)
         future = dataclasses.replace(
-            item, t=times[1:], values=np.zeros(len(times) - 1), began=_beginnings(item, times)
+            item.as_final(), t=times[1:], values=np.zeros(len(times) - 1), began=_beginnings(item, times)
         )
         future = future.rows((future.t > origin) & (future.t <= origin + ahead + 1e-9 * np.diff(times)))
         if len(future.t):

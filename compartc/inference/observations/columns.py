@@ -51,14 +51,22 @@ class DataSource(NamedTuple):
         """Return the headers that the user gave for names of the model, without that of the time."""
         return {name: header for name, header in self.columns.items() if name not in ("t", "date")}
 
+    @property
+    def _time(self) -> str | None:
+        """Return the header that the user gave for the times, if any."""
+        return self.columns.get("t", self.columns.get("date"))
+
     def table(self, names: Iterable[str]) -> TextTable:
         """Read the table, in which these names and the user's headers are looked for."""
         wanted = [*names, *self.columns.values(), *self.indices.values(), *TIME_TITLES]
-        return read_table(self.source, self.conventions, wanted, over_time=True)
+        labels = list(self.indices.values())
+        return read_table(
+            self.source, self.conventions, wanted, over_time=True, time=self._time, labels=labels
+        )
 
     def clock(self, table: TextTable, taken: Collection[int], calendar: Calendar | None) -> TimeColumns:
         """Return the table's columns of time, which are not among those `taken`."""
-        return find_clock(table, taken, calendar, self.columns.get("t", self.columns.get("date")))
+        return find_clock(table, taken, calendar, self._time)
 
     def window(self, outline: Outline, t: Vector) -> Any:
         """Return which of these times lie from `since` to `until`. It is an error if none does."""

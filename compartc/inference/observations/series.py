@@ -48,6 +48,10 @@ class ObservedSeries:
     columns: Mapping[str, Vector] = dataclasses.field(default_factory=dict)
     # The table that it was read from.
     source: AlignedColumns | None = None
+    # Where rows are still to be revised: the expected ratio of each value to its final one, and the standard
+    # deviation of that ratio's logarithm, beyond the chance in counting. A final row has 1 and 0.
+    completeness: Vector | None = None
+    revision_sd: Vector | None = None
 
     def place_of(self, time: float) -> Place | None:
         """Return where its value at this time stands in the user's file, if it does."""
@@ -60,9 +64,24 @@ class ObservedSeries:
         """Return the series with only the rows that a mask or a slice keeps."""
         began = None if self.began is None else self.began[are_kept]
         columns = {name: column[are_kept] for name, column in self.columns.items()}
-        return dataclasses.replace(
-            self, t=self.t[are_kept], values=self.values[are_kept], began=began, columns=columns
+        kept = dataclasses.replace(
+            self.as_final(), t=self.t[are_kept], values=self.values[are_kept], began=began, columns=columns
         )
+        if self.completeness is None or self.revision_sd is None:
+            return kept
+        return kept.with_revisions(self.completeness[are_kept], self.revision_sd[are_kept])
+
+    def with_revisions(self, completeness: Vector, revision_sd: Vector) -> "ObservedSeries":
+        """Return the series with these two vectors, or without any if they say that all rows are final."""
+        if (completeness == 1).all() and not revision_sd.any():
+            return self.as_final()
+        return dataclasses.replace(self, completeness=completeness, revision_sd=revision_sd)
+
+    def as_final(self) -> "ObservedSeries":
+        """Return the series with its values taken as final, as those are that a forecast predicts."""
+        if self.completeness is None:
+            return self
+        return dataclasses.replace(self, completeness=None, revision_sd=None)
 
 
 class Period(NamedTuple):

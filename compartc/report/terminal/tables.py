@@ -176,5 +176,7 @@ def series_named(headers: Mapping[str, str]) -> str:
 def reading_lines(clean: "TidyTable") -> list[str]:
     """Return the lines that say how a table was understood."""
     told = {"Layout": clean.layout, "Time": clean.time, "Period": clean.period}
+    if clean.as_of:
+        told["Version"] = f"as of {clean.as_of}"
     told |= {"Values": listed(clean.values), "Left out": "; ".join(clean.left_out) or "nothing"}
     return [printable(f"{name + ':':10}{text}") for name, text in told.items()]
