@@ -30,7 +30,7 @@ def check_session(session, cli):
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_examples(page, cli, monkeypatch):
+def test_examples(page, cli, monkeypatch, capsys):
     monkeypatch.syspath_prepend(Path.cwd())
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     monkeypatch.setenv("TTY_COMPATIBLE", "0")
@@ -44,6 +44,7 @@ def test_examples(page, cli, monkeypatch):
             assert not model.warnings + model.simulate().warnings
         elif kind == "python":
             exec(text, names)
+            capsys.readouterr()  # what it printed is no part of the next command's output
         elif kind == "console":
             check_session(text, cli)
 

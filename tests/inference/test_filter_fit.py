@@ -177,6 +177,21 @@ def test_an_initial_count_is_whole_and_starts_a_stochastic_run():
     assert filtered.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.15)
 
 
+@pytest.mark.slow
+def test_an_initial_share_gives_whole_counts():
+    spec = (
+        SPEC.replace("S = 28, I = 2", "S = 30 * (1 - share), I = 30 * share")
+        + "param share = 0.2 in [0, 1]\n"
+    )
+    fit = fitted("share", spec)
+    first = compartc.loads(spec).simulate(defaults=fit.parameters, method="ssa", seed=1)["I"][0]
+    matrices = [transitions(dt=1.0) * of_prevalence(x) for x in PREVALENCE]
+    logs = {k: forward.forward(matrices, forward.start(30 - k, k))[0].sum() for k in range(2, 9)}
+    assert logs[first] > max(logs.values()) - 0.04
+    assert fit.estimates["share"] == pytest.approx(first / 30)
+    assert "W601" not in codes(fit)
+
+
 OU = """
 time 0 to 40
 compartments X = 1

@@ -22,15 +22,14 @@ from compartc.inference.filtering.options import FilterOptions, with_stochastic_
 from compartc.inference.filtering.particle_filter import ParticleFilter
 from compartc.inference.filtering.search import RIVAL, Swarms, SwarmSearch, candidate_starts
 from compartc.inference.filtering.smoothed import SmoothedLikelihood
+from compartc.inference.filtering.whole_counts import with_whole_counts
 from compartc.inference.fitting.fit import FitResult, FitSettings
 from compartc.inference.fitting.unknowns import Unknowns, shared_despite_prior
 from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.observed_data import best_reading, compare
 from compartc.model.capabilities import Operation, require
 from compartc.progress import Progress
-from compartc.runtime.jumps.counting import are_counts
 from compartc.simulate.options import RunOptions
-from compartc.simulate.rounding import LEAST_POPULATION
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
@@ -189,33 +188,15 @@ class ParticleFitter:
         return evaluate(self._filter, self._unknowns.for_one(values), self._particles, seed)
 
     def _with_whole_counts(self, surface: SmoothedLikelihood) -> tuple[Vector, dict[int, float]]:
-        """Return the best position at which initial counts are whole, and their values by unknown.
-
-        The filter rounds a fraction at random, so the likelihood is linear between whole numbers, and one
-        of them is the best. A stochastic run takes nothing else.
-        """
-        position = surface.best
-        whole: dict[int, float] = {}
+        """Return the position of the estimates, and the values of those that are held at whole counts."""
         if not self._options.has_counts:
-            return position, whole
-        low, high = self._unknowns.low, self._unknowns.high
-        for k in range(len(position)):
-            values = surface.values(position)
-            below = math.floor(values[k])
-            choices = [float(x) for x in (below, below + 1) if low[k] <= x <= high[k]]
-            if choices and self._is_a_count(values, k):
-                maxima = np.array([surface.maximum(whole | {k: x}) for x in choices])
-                best = int(surface.log_likelihoods(maxima).argmax())
-                position, whole = maxima[best], whole | {k: choices[best]}
-        return position, whole
+            return surface.best, {}
+        runner, unknowns = self._filter.runner, self._unknowns
 
-    def _is_a_count(self, values: Vector, k: int) -> bool:
-        """Return whether each unit of an unknown adds one individual to some compartment at the start."""
-        rows = np.array([values, values + 0.5 * (np.arange(len(values)) == k)])
-        _, y0 = self._filter.runner.start(self._module, self._unknowns.for_members(rows), 2)
-        change = 2 * np.abs(y0[1] - y0[0])
-        is_population = y0[0].sum() >= LEAST_POPULATION
-        return bool(is_population and are_counts(change).all() and np.isclose(change.max(), 1.0))
+        def initial_state(values: Vector) -> Vector:
+            return runner.start(self._module, unknowns.for_one(values))[1].ravel()
+
+        return with_whole_counts(surface, unknowns, runner.program.graph, initial_state)
 
     def _partial(self, swarms: Swarms) -> FilterFit:
         """Return what has been found so far. It has no log-likelihood, as that needs fresh filters."""
