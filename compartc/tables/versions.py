@@ -63,6 +63,7 @@ class Versions:
         stamps: The stamp of each version, in order.
         names: What each is called, which the option `as_of` takes too.
         is_dated: Whether the stamps are dates.
+        extracted: The series that were made of each version, so that a backtest makes them only once.
     """
 
     def __init__(self, whole: TextTable, column: int, across: list[int], keys: Collection[int]) -> None:
@@ -71,6 +72,7 @@ class Versions:
         `across` are the columns of a wide table whose titles are times. `keys` hold times or labels.
         """
         self._whole, self._column, self._across = whole, column, across
+        self.extracted: dict[str, dict[int, Any]] = {}
         codes, firsts = _coded(whole.rows, column)
         moments = [self._moment(whole.rows[k]) for k in firsts]
         self.is_dated = isinstance(moments[0], datetime.datetime)

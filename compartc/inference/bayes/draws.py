@@ -13,6 +13,7 @@ from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.bayes.space import ParameterSpace
 from compartc.inference.fitting.prediction import FittedValues
 from compartc.inference.observations.observed_data import with_formulas
+from compartc.inference.observations.version_notes import data_fields
 from compartc.language import expressions as ex
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.layers.draws import Draws
@@ -178,7 +179,7 @@ class PosteriorDraws:
     def data_fields(self) -> dict[str, Any]:
         """Return the entries of a result's JSON that say which data were used."""
         return {
-            "series": {item.name: item.header for item in self.series},
+            **data_fields(self.series),
             "observations": self.prediction.size,
         }
 

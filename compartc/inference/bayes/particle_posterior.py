@@ -23,7 +23,6 @@ from compartc.inference.bayes.sample_paths import (
 from compartc.inference.bayes.warm_up import WarmUp
 from compartc.inference.filtering.paths import PathFilter
 from compartc.inference.observations.observed_data import best_reading
-from compartc.model.distributions import OBSERVATION_FAMILIES
 from compartc.simulate.trajectory import Vector
 
 # The noise of the log-likelihood above which chains stick; and above which it is why they did not converge.
@@ -93,7 +92,7 @@ class ParticlePosterior(ChainPosterior):
         """
         paths = np.array([x.past for chain in self._chains.states for x in chain])
         columns = [
-            OBSERVATION_FAMILIES[item.family].exact_log_density(value, *(x[:, k] for x in arguments))
+            item.distribution(rows=slice(k, k + 1)).exact_log_density(value, *(x[:, k] for x in arguments))
             for item, arguments in zip(self.series, by_series(self.series, paths), strict=True)
             for k, value in enumerate(item.values)
         ]

@@ -88,7 +88,7 @@ class SmoothedValues(FittedValues):
     def bands(self) -> Iterator[tuple[Vector, Vector, Vector]]:
         generator = np.random.default_rng(self._seed)
         for item, arguments in zip(self.series, self._arguments, strict=True):
-            family = OBSERVATION_FAMILIES[item.family]
+            family = item.distribution()
             count = int(np.clip(_MOST_DRAWN // len(item.t), 200, _DRAWS_FOR_BANDS))
             drawn = [x[np.arange(count) % len(x)] for x in arguments]
             low, high = np.quantile(family.exact_draw(generator, *drawn), [0.025, 0.975], axis=0)

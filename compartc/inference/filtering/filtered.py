@@ -20,7 +20,6 @@ from compartc.inference.observations.observed_data import best_reading, compare
 from compartc.inference.observations.series import ObservedSeries
 from compartc.language import expressions as ex
 from compartc.model.capabilities import Operation, require
-from compartc.model.distributions import OBSERVATION_FAMILIES
 from compartc.model.graph import Graph
 from compartc.progress import Progress
 from compartc.simulate.arguments import check_count
@@ -335,5 +334,5 @@ def _report_times(series: list[ObservedSeries]) -> Vector:
 
 def predicted_band(item: ObservedSeries, arguments: list[Vector], generator: np.random.Generator) -> Vector:
     """Return an observation's mean and the ends of its band, from arguments of shape (filters, particles)."""
-    draws = OBSERVATION_FAMILIES[item.family].exact_draw(generator, *arguments)
+    draws = item.distribution().exact_draw(generator, *arguments)
     return np.column_stack([draws.mean(axis=1), *np.quantile(draws, ENDS, axis=1, method="inverted_cdf")])

@@ -19,6 +19,7 @@ from compartc.diagnostics.options import option
 from compartc.inference.filtering.particles import Particles
 from compartc.inference.filtering.stages import check_steps, plan_stages
 from compartc.inference.observations.series import SQUARES, ObservedSeries
+from compartc.inference.observations.version_notes import data_fields
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import RunOptions, fixed_step, solver_settings
 from compartc.simulate.runner import Runner
@@ -208,7 +209,7 @@ class ParticleFilter:
     def json_fields(self, particles: int) -> dict[str, Any]:
         """Return the entries of a result's JSON that say which data and which filter were used."""
         return {
-            "series": {item.name: item.header for item in self.series},
+            **data_fields(self.series),
             "observations": self.size,
             "filter": {
                 "kind": "particle",

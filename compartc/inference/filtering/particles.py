@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.inference.filtering.stages import Stage
 from compartc.inference.observations.series import ObservedSeries
-from compartc.model.distributions import OBSERVATION_FAMILIES
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.jumps.counting import are_counts
 from compartc.simulate.ensemble import RowsJob
@@ -169,7 +168,7 @@ class Particles:
 
     def _log_densities(self, item: ObservedSeries, arguments: tuple[Vector, ...], is_lost: Any) -> Vector:
         """Return the log-density of an observation for each particle. Where it has none, that is -inf."""
-        logs = OBSERVATION_FAMILIES[item.family].exact_log_density(item.values[0], *arguments)
+        logs = item.distribution().exact_log_density(item.values[0], *arguments)
         logs = self._by_filter(np.broadcast_to(logs, is_lost.size))
         is_undefined = ~(logs < np.inf)
         if not is_undefined.any():

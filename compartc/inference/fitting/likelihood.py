@@ -15,6 +15,7 @@ import numpy as np
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.inference.observations.row_plan import Arguments, RowPlan
 from compartc.inference.observations.series import SQUARES, ObservedSeries
+from compartc.inference.observations.version_notes import data_fields
 from compartc.model.distributions import OBSERVATION_FAMILIES, ObservationFamily
 from compartc.runtime.core.memory import LANES
 from compartc.simulate.ensemble import RowsJob
@@ -122,7 +123,7 @@ class Likelihood(Generic[U]):
 
     def family(self, series: ObservedSeries) -> ObservationFamily:
         """Return the distribution that a series is fitted with."""
-        return OBSERVATION_FAMILIES["normal" if self.is_squares else series.family]
+        return series.distribution(self.is_squares)
 
     def _formulas(self, values: Vector) -> Arguments:
         """Run one batch of members, and return the arguments of each series."""
@@ -133,7 +134,7 @@ class Likelihood(Generic[U]):
 
     def json_fields(self) -> dict[str, Any]:
         """Return the entries of a result's JSON that say which data were used."""
-        return {"series": {item.name: item.header for item in self.series}, "observations": self.size}
+        return data_fields(self.series) | {"observations": self.size}
 
     def no_start_error(self) -> CompartcError:
         """Return the error for a search in which no start had a finite likelihood."""
@@ -177,11 +178,19 @@ class Likelihood(Generic[U]):
         if not self.is_squares:
             return formulas
         squares = sum(
-            ((item.values - mean) ** 2).sum(axis=1)
+            (self._weighted_residuals(item, mean)[0] ** 2).sum(axis=1)
             for item, (mean,) in zip(self.series, formulas, strict=True)
         )
         sd = np.repeat(np.sqrt(np.maximum(squares, 1e-200)[::group] / self.size), group)[:, None]
         return [(mean, np.broadcast_to(sd, mean.shape)) for (mean,) in formulas]
+
+    def _weighted_residuals(self, item: ObservedSeries, mean: Vector) -> tuple[Vector, Any]:
+        """Return the residuals of least squares, and what each was divided by to give them one variance."""
+        if item.completeness is None:
+            return item.values - mean, np.ones(len(item.t))
+        family = self.family(item)
+        widening = np.sqrt(family.variance(0.0, 1.0))
+        return (item.values - family.mean(mean, 1.0)) / widening, widening
 
     def _total(self, arguments: Arguments) -> Vector:
         """Return each member's log-likelihood, summed over all series and times."""
@@ -205,8 +214,9 @@ class Likelihood(Generic[U]):
             members = slice(first, first + self._most_members)
             pairs = zip(self.series, self.formulas(values[members]), strict=True)
             if self.is_squares:
-                residuals = np.hstack([item.values - mean for item, (mean,) in pairs])
-                log_densities[members] = _given_other_residuals(residuals)
+                weighted = [self._weighted_residuals(item, mean) for item, (mean,) in pairs]
+                residuals, widening = map(np.hstack, zip(*weighted, strict=True))
+                log_densities[members] = _given_other_residuals(residuals) - np.log(widening)
             else:
                 parts = [self.family(item).log_density(item.values, *x) for item, x in pairs]
                 log_densities[members] = np.hstack(parts)

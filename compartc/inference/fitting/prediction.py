@@ -169,13 +169,16 @@ class Prediction(FittedValues):
         freedom = max(likelihood.size - len(self._values), 1)
         best = likelihood.arguments(self._values[None])
         for item, arguments, at_best in zip(likelihood.series, formulas, best, strict=True):
-            family = likelihood.family(item)
             size = arguments[0].shape[1]
             count = int(np.clip(_MOST_DRAWN // size, 200, _DRAWS))
             width = _MOST_AT_ONCE // count
             parts = []
             for first in range(0, size, width):
-                drawn = [x[np.arange(count) % len(x), first : first + width] for x in arguments]
+                rows = slice(first, first + width)
+                family = (item if times is None else item.as_final()).distribution(
+                    likelihood.is_squares, rows
+                )
+                drawn = [x[np.arange(count) % len(x), rows] for x in arguments]
                 if likelihood.is_squares:
                     variance_ratios = likelihood.size / generator.chisquare(freedom, (count, 1))
                     drawn.append(at_best[1][0, 0] * np.sqrt(variance_ratios))

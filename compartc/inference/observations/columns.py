@@ -10,6 +10,7 @@ import numpy as np
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
+from compartc.inference.observations.history import History
 from compartc.simulate.arguments import to_number
 from compartc.simulate.times import calendar_of
 from compartc.simulate.trajectory import Vector
@@ -96,6 +97,8 @@ class AlignedColumns(NamedTuple):
     row_spacing: float
     # The other columns that a series needs, by its name and theirs.
     covariates: dict[tuple[str, str], Vector]
+    # The series in earlier versions, if the table has versions.
+    history: History | None = None
 
     @property
     def values(self) -> dict[str, Vector]:
@@ -223,6 +226,7 @@ def align_columns(
         series=series,
         row_spacing=float(np.median(steps)) if len(steps) else 1.0,
         covariates={key: at_all_times[key].values for key in covariates},
+        history=table.versions and History(table, wanted, calendar, clock, data.since, since_previous),
     )
 
 

@@ -17,6 +17,7 @@ from compartc.inference.observations.columns import (
 from compartc.inference.observations.covariates import covariate_names, find_covariates
 from compartc.inference.observations.formulas import ObservationModel
 from compartc.inference.observations.series import OVER_EMPTY_CELLS, SQUARES, ObservedSeries, SeriesMaker
+from compartc.inference.observations.version_notes import revision_warnings
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
 from compartc.model.checking.scope import Scope
@@ -131,6 +132,7 @@ def compare(
         for meaning, choice in maker.periods(period, counted).items()
     }
     warnings = list(dict.fromkeys(table.warnings + maker.warnings + _span_of_rows(outline, aligned)))
+    warnings += revision_warnings(next(iter(readings.values())))
     return ObservedData(with_formulas(runner, [*maker.outputs, *also]), readings, is_squares, warnings)
 
 

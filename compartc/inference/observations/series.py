@@ -1,6 +1,7 @@
 """Each series of data, with the periods that its counts cover and the formulas of its distribution."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,8 +11,10 @@ from compartc.diagnostics import Diagnostic, Place, error
 from compartc.diagnostics.options import option
 from compartc.inference.observations.columns import AlignedColumns, DataSource, left_out_zeros
 from compartc.inference.observations.formulas import ObservationModel, SeriesFormulas
+from compartc.inference.observations.provisional import Provisional, ProvisionalSquares, widening_of_squares
+from compartc.inference.observations.revisions import Revisions
 from compartc.language import expressions as ex
-from compartc.model.distributions import OBSERVATION_FAMILIES, WITH_TRIALS
+from compartc.model.distributions import OBSERVATION_FAMILIES, WITH_TRIALS, ObservationFamily
 from compartc.simulate.arguments import to_number
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
@@ -52,6 +55,20 @@ class ObservedSeries:
     # deviation of that ratio's logarithm, beyond the chance in counting. A final row has 1 and 0.
     completeness: Vector | None = None
     revision_sd: Vector | None = None
+
+    def distribution(self, is_squares: bool = False, rows: slice = slice(None)) -> ObservationFamily:
+        """Return the distribution of the values as reported, which takes the arguments of final ones.
+
+        The last axis of the arguments must be that of the `rows`, unless there is only one row.
+        """
+        if self.completeness is None or self.revision_sd is None:
+            return OBSERVATION_FAMILIES["normal" if is_squares else self.family]
+        completeness, sd = self.completeness[rows], self.revision_sd[rows]
+        if is_squares:
+            return ProvisionalSquares(
+                completeness, sd, widening_of_squares(self.values, self.revision_sd)[rows]
+            )
+        return Provisional(self.family, completeness, sd)
 
     def place_of(self, time: float) -> Place | None:
         """Return where its value at this time stands in the user's file, if it does."""
@@ -236,7 +253,7 @@ class SeriesMaker:
         arguments, interval = self._formulas.arguments(
             name, target, None if began is None else t[kept] - began
         )
-        return ObservedSeries(
+        series = ObservedSeries(
             name,
             header,
             target.family,
@@ -250,6 +267,18 @@ class SeriesMaker:
             columns={x: column[kept] for x, column in columns.items()},
             source=aligned,
         )
+        # Another column of the same row, such as the number tested, is as incomplete as this one.
+        if columns or name not in self._revisions:
+            return series
+        return series.with_revisions(*(x[kept] for x in self._revisions[name]))
+
+    @functools.cached_property
+    def _revisions(self) -> dict[str, Revisions]:
+        """Return the revisions that each series is corrected for."""
+        history = self._aligned.history
+        if history is None or self._aligned.table.conventions.revisions == "ignore":
+            return {}
+        return history.revisions(self._aligned.t)
 
     def _beginnings(self, name: str, period: Period) -> Vector:
         """Return when the count of each row began."""
