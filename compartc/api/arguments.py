@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from compartc import resources
+from compartc.diagnostics import error
 from compartc.files import PathLike, write_bytes
 from compartc.tables.conventions import Conventions, conventions_of
 from compartc.tables.writer import check_format, check_outputs
@@ -36,6 +37,15 @@ def files_among(*given: Any) -> tuple[Path, ...]:
 def as_conventions(reading: Mapping[str, Any] | None) -> Conventions:
     """Check the argument `reading`, and return it as options for the reader of tables."""
     return conventions_of((reading or {}).items())
+
+
+def with_as_of(reading: Mapping[str, Any] | None, as_of: Any) -> Mapping[str, Any] | None:
+    """Return the argument `reading`, with the argument `as_of` among its keys."""
+    if as_of is None:
+        return reading
+    if as_conventions(reading).as_of is not None:
+        raise error("E505", "`as_of` is given twice", "keep the argument, or the key of `reading`")
+    return {**(reading or {}), "as_of": as_of}
 
 
 def output_path(path: PathLike | None, formats: tuple[str, ...], inputs: Iterable[Path]) -> Path | None:

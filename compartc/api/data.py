@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.arguments import as_conventions, as_list, files_among, find_data
+from compartc.api.arguments import as_conventions, as_list, files_among, find_data, with_as_of
 from compartc.api.call_values import Params
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.results import TableResult
@@ -68,6 +68,7 @@ def table(
     *,
     since: Any = None,
     until: Any = None,
+    as_of: Any = None,
     reading: Mapping[str, Any] | None = None,
 ) -> Table:
     """Read a table over time, as a fit would.
@@ -81,6 +82,7 @@ def table(
     from compartc.tables.cleaning import read_tidy_table
 
     named = columns if isinstance(columns, Mapping) else {title: title for title in as_list(columns)}
+    reading = with_as_of(reading, as_of)
     tidy_table = read_tidy_table(find_data(data), as_conventions(reading), named, since, until)
     warn(tidy_table.warnings)
     return Table(tidy_table, files_among(find_data(data)))

@@ -46,6 +46,7 @@ DATA_ARGS = {
     "columns": "A dict from names of the model, or `t`, to the headers of the data.",
     "since": "Use the data from this time or date.",
     "until": "Use the data up to this time or date.",
+    "as_of": "Of a table with versions, use what was known at this date. By default the latest.",
     "period": 'The time that each count covers, or "previous" for all since the row before.',
     "reading": 'Options for reading the table, such as `{"dates": "dmy", "sum_every": 7}`.',
     "least_squares": "Whether to use least squares even where the spec has `observe`.",

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
-from compartc.api.arguments import as_conventions, files_among, find_data
+from compartc.api.arguments import as_conventions, files_among, find_data, with_as_of
 from compartc.api.call_values import CallValues, Params, TableArguments
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.model_base import ModelBase
@@ -116,6 +116,7 @@ class InferenceMethods(ModelBase):
         period: Any = None,
         since: Any = None,
         until: Any = None,
+        as_of: Any = None,
         filter: str | None = None,
         particles: int | None = None,
         seed: int = 0,
@@ -136,6 +137,7 @@ class InferenceMethods(ModelBase):
         from compartc.inference.filtering.filtered import FilterResult
         from compartc.inference.filtering.options import FilterOptions
 
+        reading = with_as_of(reading, as_of)
         given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
         runner, values = given.resolve()
         source = FitArguments(data, columns=columns, reading=reading, since=since, until=until).source()
@@ -163,6 +165,7 @@ class InferenceMethods(ModelBase):
         period: Any = None,
         since: Any = None,
         until: Any = None,
+        as_of: Any = None,
         starts: int = 8,
         seed: int = 0,
         scenario: str | None = None,
@@ -186,6 +189,7 @@ class InferenceMethods(ModelBase):
         from compartc.inference.fitting.fit import FitResult
         from compartc.simulate.fixed_values import FixedValues
 
+        reading = with_as_of(reading, as_of)
         given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
         fit = FitArguments(
             data,
@@ -277,6 +281,7 @@ class InferenceMethods(ModelBase):
         period: Any = None,
         since: Any = None,
         until: Any = None,
+        as_of: Any = None,
         starts: int = 8,
         filter: str | None = None,
         particles: int | None = None,
@@ -302,6 +307,7 @@ class InferenceMethods(ModelBase):
         from compartc.inference.filtering.options import FilterOptions
 
         precision = chains.ConvergenceTarget.of_samples(samples)
+        reading = with_as_of(reading, as_of)
         given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
         fit = FitArguments(
             data,
@@ -343,6 +349,7 @@ class InferenceMethods(ModelBase):
         period: Any = None,
         since: Any = None,
         until: Any = None,
+        as_of: Any = None,
         starts: int = 8,
         filter: str | None = None,
         particles: int | None = None,
@@ -371,6 +378,7 @@ class InferenceMethods(ModelBase):
         from compartc.inference.forecasting.forecast import ForecastResult
 
         precision = ConvergenceTarget.of_samples(samples)
+        reading = with_as_of(reading, as_of)
         given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
         fit = FitArguments(
             data,

@@ -220,6 +220,13 @@ class MissingCounts(enum.StrEnum):
     unknown = "unknown"
 
 
+class RevisionRules(enum.StrEnum):
+    """What a likelihood may do about rows that are still to be revised."""
+
+    correct = "correct"
+    ignore = "ignore"
+
+
 Dates = Annotated[DateOrders | None, typer.Option(help="How to read a date such as 03/04/2020.")]
 Decimal = Annotated[DecimalMarks | None, typer.Option(help="The decimal mark, for a number such as 1,234.")]
 Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The table's code page, such as cp1251.")]
@@ -242,6 +249,10 @@ Weeks = Annotated[WeekSystems | None, typer.Option(help="The calendar of weeks, 
 Dated = Annotated[PeriodEnds | None, typer.Option(help="Which end of its period a date names.")]
 SumEvery = Annotated[float | None, typer.Option(metavar="N", help="Add up counts over N days.")]
 Missing = Annotated[MissingCounts | None, typer.Option(help="What a period without a row or a value means.")]
+Revisions = Annotated[
+    RevisionRules | None,
+    typer.Option(help="Whether to correct recent rows by earlier versions. Default: correct."),
+]
 AsOf = Annotated[
     str | None, typer.Option(metavar="DATE", help="Of a table with a column as_of, use what was known then.")
 ]

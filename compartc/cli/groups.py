@@ -101,9 +101,13 @@ class ReadingFlags(NamedTuple):
     missing: flags.Missing = None
     as_of: flags.AsOf = None
 
-    def argument(self) -> dict[str, Any]:
-        """Return the options that were given, as the API's argument `reading`."""
-        return {name: value for name, value in self._asdict().items() if value is not None}
+    def argument(self, revisions: flags.RevisionRules | None = None) -> dict[str, Any]:
+        """Return the options that were given, as the API's argument `reading`.
+
+        Only the commands that have a likelihood take `revisions`.
+        """
+        given = self._asdict() | {"revisions": revisions and revisions.value}
+        return {name: value for name, value in given.items() if value is not None}
 
 
 _GROUPS = (ValueFlags, SpanFlags, SolverFlags, ReadingFlags, FitFlags, FilterFlags, Output, DataOutput)

@@ -101,7 +101,7 @@ def place_sites(
     the mean journey. Otherwise each goes to the centre of the largest empty circle. They lie within
     `boundary`, or else the convex hull of the sites and the people.
     """
-    conventions.refuse(OF_SERIES, "sites")
+    conventions.refuse((*OF_SERIES, "revisions"), "sites")
     if unknown := set(columns) - set(TITLES):
         raise error("E505", f"sites have no column `{unknown.pop()}`", f"choose from {listed(TITLES)}")
     if "population" in columns and population is None:

@@ -58,6 +58,7 @@ def read_tidy_table(
     `columns` maps the names in the result to headers. If it names none but `t` or `date`, all columns of
     numbers are taken.
     """
+    options.refuse(["revisions"], "a table that is only shown")
     time_title = columns.get("t", columns.get("date"))
     table = read_table(data, options, [*columns.values(), *TIME_TITLES], over_time=True, time=time_title)
     named = {name: table.column(header) for name, header in columns.items() if name not in ("t", "date")}

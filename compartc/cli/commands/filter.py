@@ -26,6 +26,7 @@ def filter_data(
     values: ValueFlags,
     solver: SolverFlags,
     reading: ReadingFlags,
+    revisions: flags.Revisions = None,
     out: Output,
     residuals: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a row for each observation.")
@@ -40,7 +41,7 @@ def filter_data(
     check_outputs([*out.files, residuals], model, *values.files, schedule, find_data(data))
     arguments = filtering._asdict() | values.arguments() | solver._asdict()
     arguments |= {"columns": parse_columns(columns), "period": period, "since": since, "until": until}
-    arguments |= {"seed": seed, "schedule": schedule, "reading": reading.argument()}
+    arguments |= {"seed": seed, "schedule": schedule, "reading": reading.argument(revisions)}
     result = result_so_far(lambda: model.filter(data, **arguments))
     is_partial = result._json_fields["partial"]
     if residuals:

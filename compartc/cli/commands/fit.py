@@ -21,6 +21,7 @@ def fit(
     values: ValueFlags,
     solver: SolverFlags,
     reading: ReadingFlags,
+    revisions: flags.Revisions = None,
     out: Output,
     residuals: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a row for each observation.")
@@ -34,7 +35,7 @@ def fit(
         writer.check_format(residuals)
     check_outputs([*out.files, residuals], model, *values.files, fitting.schedule, find_data(data))
     arguments = fitting.arguments() | filtering._asdict() | values.arguments() | solver._asdict()
-    result = result_so_far(lambda: model.fit(data, **arguments, reading=reading.argument()))
+    result = result_so_far(lambda: model.fit(data, **arguments, reading=reading.argument(revisions)))
     is_partial = bool(result._json_fields.get("partial"))
     out.write(result)
     if residuals and not is_partial:  # a partial fit has no predictions

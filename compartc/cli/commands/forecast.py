@@ -25,6 +25,7 @@ def forecast(
     values: ValueFlags,
     solver: SolverFlags,
     reading: ReadingFlags,
+    revisions: flags.Revisions = None,
     out: Output,
     curve: flags.CurveFile = None,
 ) -> None:
@@ -32,7 +33,12 @@ def forecast(
     model = load_model(spec)
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | filtering._asdict() | values.arguments() | solver._asdict()
-    arguments |= {"backtest": backtest, "origins": origins, "samples": samples, "reading": reading.argument()}
+    arguments |= {
+        "backtest": backtest,
+        "origins": origins,
+        "samples": samples,
+        "reading": reading.argument(revisions),
+    }
     result = sample_and_show(lambda: model.forecast(data, ahead=ahead, **arguments), out, curve)
     if backtest and not out.shows_summary and not out.as_json:
         say("\n".join(result._backtest_lines()))

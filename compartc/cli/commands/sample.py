@@ -33,6 +33,7 @@ def sample(
     values: ValueFlags,
     solver: SolverFlags,
     reading: ReadingFlags,
+    revisions: flags.Revisions = None,
     out: Output,
     curve: flags.CurveFile = None,
 ) -> None:
@@ -41,7 +42,9 @@ def sample(
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | filtering._asdict() | values.arguments() | solver._asdict()
     result = sample_and_show(
-        lambda: model.sample(data, samples=samples, reading=reading.argument(), **arguments), out, curve
+        lambda: model.sample(data, samples=samples, reading=reading.argument(revisions), **arguments),
+        out,
+        curve,
     )
     finish_sampling(result)
 

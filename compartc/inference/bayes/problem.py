@@ -104,7 +104,9 @@ class InferenceProblem:
         self.runner, self._base = (
             self._under(self._constant()) if self.varying else (plain_runner, plain_values)
         )
+        data = data._replace(opened={})
         comparison = compare(self.runner, data, search.least_squares, search.period)
+        self._data, self._search = data, search
         self._observing = comparison.runner
         self.readings = comparison.readings
         self.is_squares = comparison.is_squares
@@ -246,6 +248,14 @@ class InferenceProblem:
         """Return a copy with these series alone, as far as they had come by `time`."""
         earlier = copy.copy(self)
         earlier.readings = {"": [item.rows(item.t <= time) for item in series if item.t[0] <= time]}
+        return earlier
+
+    def as_known_in(self, version: str) -> "InferenceProblem":
+        """Return a copy with the data read anew, from an earlier version of their table."""
+        data = self._data.at_version(version)
+        comparison = compare(self.runner, data, self._search.least_squares, self._search.period)
+        earlier = copy.copy(self)
+        earlier._observing, earlier.readings = comparison.runner, comparison.readings
         return earlier
 
 

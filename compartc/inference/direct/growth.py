@@ -46,7 +46,7 @@ class Growth:
 
 def early_growth(data: DataSource, column: str, ratios: Sequence[str], period: Any = None) -> Growth:
     """Return the growth of a column. `period` is the time that each value covers, or "previous"."""
-    table = data.table([column, *ratios])
+    table = data.table_as_reported([column, *ratios])
     wanted = {title: SeriesRequest(table.column(title)) for title in (column, *ratios)}
     if wanted[column].column in map(table.column, table.conventions.cumulative) and not ratios:
         wanted[column] = wanted[column]._replace(kind=COUNT)

@@ -50,7 +50,7 @@ class ObservedSteps:
         self.states = list(self._module.STATES[: outline.state_size])
         known = [*self.states, *(x for name in outline.parameters for x in outline.strata(name))]
         arrays = [name for name in outline.compartments if name in outline.arrays]
-        table = data.table([*known, *arrays])
+        table = data.table_as_reported([*known, *arrays])
         matched = match_columns(
             table, data, [name for name in (*known, *arrays) if name not in self.unknowns.names]
         )

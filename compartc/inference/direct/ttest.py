@@ -53,7 +53,7 @@ class TTest:
 
 def against_table(data: DataSource, column: str, against: Any) -> tuple[TTest, list[Diagnostic]]:
     """Return the test of a column against another column or a number, and the warnings."""
-    table = data.table([column, str(against)])
+    table = data.table_as_reported([column, str(against)])
     number = read_number(str(against), "point") if table.find_column(str(against)) is None else None
     other = _values(table, str(against)) if number is None else number
     return _test(_values(table, column), other), table.warnings
@@ -70,7 +70,7 @@ def against_model(
     if runner.outline.noises:
         test, warnings = against_model(data, column, against, runner.at_mean, base)
         return test, runner.at_mean_warnings() + warnings
-    table, graph = data.table([column]), runner.program.graph
+    table, graph = data.table_as_reported([column]), runner.program.graph
     try:
         job = SummariesJob(runner, [against], RunOptions(backend="numpy"))
     except CompartcError as failure:

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
+from compartc.diagnostics import CompartcError, Diagnostic, Interrupted
 from compartc.diagnostics.options import option
 from compartc.inference.bayes.chains import ConvergenceTarget
 from compartc.inference.bayes.posterior import ChainPosterior
 from compartc.inference.bayes.problem import InferenceProblem
-from compartc.inference.forecasting.future_rows import origin_of, pattern_of
+from compartc.inference.forecasting.future_rows import continued, pattern_of
+from compartc.inference.forecasting.origins import Origin, origins_of
 from compartc.inference.forecasting.predictive import SeriesForecast, forecaster, quantiles_of, time_column
 from compartc.inference.forecasting.scores import at_level, baseline, interval_score, is_covered, rows_in
 from compartc.inference.observations.formulas import EQUAL_PERIOD_RATIO
@@ -35,6 +36,8 @@ class PastForecast(NamedTuple):
     naive: Vector
     observed: Vector
     horizons: Vector
+    # The version of the data that it was made from, if they have any.
+    as_of: str | None = None
 
 
 class Backtest:
@@ -61,7 +64,7 @@ class Backtest:
             with contextlib.closing(Progress(len(self.origins), "past forecasts")) as progress:
                 for k, origin in enumerate(self.origins):
                     progress.update(k)
-                    self._add(problem.as_known_at(origin, series), series, origin, ahead)
+                    self._add(problem, series, origin, ahead)
         except KeyboardInterrupt:
             self.is_partial = True
         if not self.found and not self.is_partial:
@@ -70,33 +73,49 @@ class Backtest:
             )
 
     def _add(
-        self, problem: InferenceProblem, series: list[ObservedSeries], origin: float, ahead: float
+        self, problem: InferenceProblem, series: list[ObservedSeries], origin: Origin, ahead: float
     ) -> None:
-        """Forecast from one origin, or record why that failed. `problem` has only the data up to then."""
-        known = {item.name: item for item in problem.readings[""]}
-        windows = [_within(item, origin, ahead) for item in series if item.name in known]
-        future = [item for item in windows if len(item.t)]
+        """Forecast from one origin, and set that against the latest `series`; or record why that failed."""
+        windows = {item.name: _within(item, origin.t, ahead) for item in series}
+
+        def future_of(known: list[ObservedSeries]) -> list[ObservedSeries]:
+            if origin.as_of:  # even which rows will come is not taken from later versions
+                return continued(self.outline, known, ahead)
+            return [windows[item.name] for item in known if len(windows[item.name].t)]
+
         try:
-            posterior = forecaster(problem, _PRECISION, lambda _: future, self._earlier_draws)
+            if origin.as_of:
+                earlier = problem.as_known_in(origin.as_of)
+            else:
+                earlier = problem.as_known_at(origin.t, series)
+            posterior = forecaster(earlier, _PRECISION, future_of, self._earlier_draws)
             if posterior.is_partial:
                 raise Interrupted
             predicted = quantiles_of(posterior.predict())
         except CompartcError as failure:
             cause = failure.diagnostics[-1]
-            message = f"no forecast from t = {origin:g} is scored, since {cause.message}"
+            start = f"the version of {origin.as_of}" if origin.as_of else f"t = {origin.t:g}"
+            message = f"no forecast from {start} is scored, since {cause.message}"
             self._skipped.append(Diagnostic("W608", message, cause.hint))
             return
         if not posterior.has_converged:
             self._n_unconverged += 1
         elif isinstance(posterior, ChainPosterior):
             self._earlier_draws = posterior.unknowns
-        for item, forecast in zip(future, predicted, strict=True):
+        known = {item.name: item for item in posterior.series}
+        for item, forecast in zip(future_of(posterior.series), predicted, strict=True):
             before = known[item.name]
-            naive = _baseline(before, item)
-            horizons = rows_in(item.t - origin, before.t)
+            horizons = rows_in(item.t - origin.t, before.t)
             if item.name in self._patterned:
                 horizons = np.arange(1, len(item.t) + 1)
-            self.found.append(PastForecast(origin, forecast, naive, item.values, horizons))
+            observed = _values_at(windows.get(item.name), item.t)
+            came = ~np.isnan(observed)
+            if came.any():
+                scored = forecast._replace(t=item.t[came], quantiles=forecast.quantiles[:, came])
+                naive = _baseline(before, item)[:, came]
+                self.found.append(
+                    PastForecast(origin.t, scored, naive, observed[came], horizons[came], origin.as_of)
+                )
 
     def scores(self) -> dict[str, dict[str, Any]]:
         """Return the scores of each series and of its baseline, as means over all origins and horizons."""
@@ -127,7 +146,9 @@ class Backtest:
         observed = np.concatenate([x.observed for x in self.found])
         quantiles = np.hstack([x.predicted.quantiles for x in self.found])
         naive = np.hstack([x.naive for x in self.found])
+        versions = [x.as_of for x in self.found for _ in x.observed]
         return {
+            **({"as_of": np.array(versions)} if any(versions) else {}),
             **time_column(self.outline, "reference", origins),
             "target": names,
             "horizon": horizons,
@@ -168,26 +189,6 @@ class Backtest:
         return warnings
 
 
-def origins_of(series: list[ObservedSeries], ahead: float, count: int) -> list[float]:
-    """Return up to `count` times of the data to forecast from.
-
-    They are spread evenly, from a quarter of the way to the last that has its whole future in the data.
-    """
-    t = np.unique(np.concatenate([item.t for item in series]))
-    has_future = np.append(np.diff(t) <= ahead * (1 + 1e-9), False) & (
-        t <= origin_of(series) - ahead * (1 - 1e-9)
-    )
-    usable = t[has_future & (np.arange(len(t)) >= max(len(t) // 4, 3))]
-    if not len(usable):
-        hint = (
-            f"it needs four rows before a past forecast, and {option('ahead')} after it: look less far ahead"
-        )
-        raise error("E505", "the data are too short for a backtest", hint)
-    return usable[
-        np.unique(np.linspace(len(usable) - 1, 0, min(count, len(usable))).round().astype(int))
-    ].tolist()
-
-
 def _baseline(before: ObservedSeries, future: ObservedSeries) -> Vector:
     """Return the naive forecast. Counts over unequal periods are carried forward as rates."""
     if before.began is not None and future.began is not None:
@@ -201,6 +202,15 @@ def _baseline(before: ObservedSeries, future: ObservedSeries) -> Vector:
 def _within(item: ObservedSeries, origin: float, ahead: float) -> ObservedSeries:
     """Return the rows after `origin`, up to `ahead` later."""
     return item.rows((origin < item.t) & (item.t <= origin + ahead * (1 + 1e-9)))
+
+
+def _values_at(item: ObservedSeries | None, t: Vector) -> Vector:
+    """Return the values of a series at these times, with NaN where it has none."""
+    values = np.full(len(t), np.nan)
+    if item is not None:
+        places, rows = np.nonzero(np.isclose(t[:, None], item.t, rtol=1e-12, atol=1e-9))
+        values[places] = item.values[rows]
+    return values
 
 
 def _scores(quantiles: Vector, observed: Vector) -> dict[str, float]:

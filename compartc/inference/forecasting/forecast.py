@@ -7,8 +7,9 @@ from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.diagnostics.options import option
 from compartc.inference.bayes.chains import ConvergenceTarget
 from compartc.inference.bayes.problem import InferenceProblem
-from compartc.inference.forecasting.backtest import ORIGINS, Backtest, origins_of
+from compartc.inference.forecasting.backtest import ORIGINS, Backtest
 from compartc.inference.forecasting.future_rows import continued, irregular_rows, origin_of
+from compartc.inference.forecasting.origins import origins_of
 from compartc.inference.forecasting.predictive import (
     checked_ahead,
     forecaster,

@@ -23,6 +23,7 @@ from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, column_for, members_of
 from compartc.tables.table import TextTable
 from compartc.tables.time_columns import TIME_TITLES, Calendar, TimeColumns, find_clock
+from compartc.tables.versions import Versions
 from compartc.tables.window import rows_in_window
 
 # Beside a period without any count, the counts are usually no higher than this.
@@ -39,6 +40,8 @@ class DataSource(NamedTuple):
     until: Any = None
     # The headers that hold the labels of indices.
     indices: Mapping[str, str] = {}
+    # If given, this keeps the versions of each table that is read, by its `id`, for `at_version`.
+    opened: dict[int, Versions] | None = None
 
     def of_model(self, outline: Outline) -> "DataSource":
         """Return a copy in which the model's indices have moved from `columns` to `indices`."""
@@ -61,9 +64,25 @@ class DataSource(NamedTuple):
         """Read the table, in which these names and the user's headers are looked for."""
         wanted = [*names, *self.columns.values(), *self.indices.values(), *TIME_TITLES]
         labels = list(self.indices.values())
-        return read_table(
-            self.source, self.conventions, wanted, over_time=True, time=self._time, labels=labels
-        )
+        source = (self.opened or {}).get(id(self.source), self.source)
+        table = read_table(source, self.conventions, wanted, over_time=True, time=self._time, labels=labels)
+        if table.versions and self.opened is not None:
+            self.opened[id(self.source)] = table.versions
+        return table
+
+    def table_as_reported(self, names: Iterable[str]) -> TextTable:
+        """Read the table for a method that has no likelihood, and so cannot correct its recent rows."""
+        self.conventions.refuse(["revisions"], "a method without a likelihood")
+        table = self.table(names)
+        if table.as_of:
+            table.conventions = table.conventions._replace(revisions="ignore")
+            message = f"the rows are taken as they stood on {table.as_of}, and the latest may be incomplete"
+            table.notes.append(Diagnostic("W618", message, f"to leave those out, give {option('until')}"))
+        return table
+
+    def at_version(self, name: str) -> "DataSource":
+        """Return the data as they were known in an earlier version, all of whose rows lie before `until`."""
+        return self._replace(conventions=self.conventions._replace(as_of=name), until=None)
 
     def clock(self, table: TextTable, taken: Collection[int], calendar: Calendar | None) -> TimeColumns:
         """Return the table's columns of time, which are not among those `taken`."""

@@ -14,18 +14,19 @@ from compartc.simulate.trajectory import Vector
 # Fewer earlier versions than this leave an age uncorrected.
 _LEAST_VERSIONS = 3
 # The weight of a version halves when so many more have followed.
-_HALF_LIFE = 8.0
+_HALF_LIFE = 6.0
 # Rows are taken as final once their age is this share of the time that the versions span.
 _FINAL_AGE = 0.6
 # The ratios of a count of this size have half the weight of those of a large one.
 _SMALL_COUNT = 20.0
-# The mean and the variance of all series count as so many versions of each series' own.
+# The mean and the variance of all series count as at most so many versions of each series' own.
 _POOLED_MEAN, _POOLED_VARIANCE = 4.0, 4.0
+# A series' revisions come in runs, so each says less of the next than an independent one would.
+_CAUTION = 2.0
 # This share of the ratios at each end is moved in to the next one.
-_WILD = 0.01
+_WILD = 0.005
 # A residual beyond so many times their median has less weight.
 _HUBER, _ITERATIONS = 2.0, 6
-_CASES = 1.0
 _NEGLIGIBLE = 0.005
 
 
@@ -63,7 +64,7 @@ def estimate_revisions(reports: Vector, ages: NDArray[np.intp]) -> Revisions:
         if are_counts:
             weights *= final / (final + _SMALL_COUNT)
         ratios = _winsorised(np.where(is_usable, then / final, 1.0), is_usable)
-        mean = np.maximum(_robust_means(ratios, weights, final if are_counts else np.inf), 0.01)
+        mean = np.maximum(_robust_means(ratios, weights), 0.01)
         squares = (ratios / mean - 1) ** 2
         if are_counts:  # which cases are late is a matter of chance, and a distribution of counts has that
             squares -= np.abs(1 - mean) / (mean * final)
@@ -86,19 +87,26 @@ def _winsorised(ratios: Vector, is_usable: NDArray[np.bool_]) -> Vector:
     return np.clip(ratios, low, high)
 
 
-def _robust_means(ratios: Vector, weights: Vector, counts: Vector | float) -> Vector:
+def _robust_means(ratios: Vector, weights: Vector) -> Vector:
     """Return Huber's mean of each row, drawn towards that of all rows, as a column.
 
     A few large revisions among many small ones then widen the spread, and hardly move the mean.
     """
-    kept = weights
+    kept, pooled_weight = weights, _pooled_weight(ratios, weights)
     for _ in range(_ITERATIONS):
-        means = _shrunk_means(ratios, kept, _POOLED_MEAN)[:, None]
+        means = _shrunk_means(ratios, kept, pooled_weight)[:, None]
         residuals = np.abs(ratios - means)
-        # The ratio of a small count jumps by whole cases, which is no sign of a wild revision.
-        limit = _HUBER * np.median(residuals[weights > 0]) + _NEGLIGIBLE + _CASES / counts
+        limit = _HUBER * np.median(residuals[weights > 0]) + _NEGLIGIBLE
         kept = weights * limit / np.maximum(residuals, limit)
     return means
+
+
+def _pooled_weight(ratios: Vector, weights: Vector) -> float:
+    """Return the weight of the mean of all rows, from the variances within rows and between them."""
+    means, totals = _shrunk_means(ratios, weights, 1e-9), weights.sum(axis=1)
+    within = np.average((ratios - means[:, None]) ** 2, weights=weights)
+    between = np.average((means - np.average(means, weights=totals)) ** 2, weights=totals)
+    return float(np.clip(_CAUTION * within / max(between, 1e-12), 0.1, _POOLED_MEAN))
 
 
 def _shrunk_means(values: Vector, weights: Vector, pooled_weight: float) -> Vector:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from compartc.diagnostics import printable
+from compartc.inference.observations.version_notes import version_of
 from compartc.report.terminal.inference import rough, sampled_rows, time_in_words
 from compartc.report.terminal.tables import new_table, series_named, show_heading
 
@@ -17,7 +18,7 @@ _MOST_COLUMNS = 5
 def show_filtered(filtered: FilterResult) -> None:
     """Print the log-likelihood, and the filtered means and the diagnostics at a few times."""
     outline = filtered.outline
-    series = series_named({item.name: item.header for item in filtered.series})
+    series = series_named({item.name: item.header for item in filtered.series}, version_of(filtered.series))
     note = f"Particle filter of {filtered.filter.size:,} values of {series}"
     console = show_heading(outline, note, filtered.options.scenario)
     console.print(

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 def show_fit(fit: FitResult) -> None:
     """Print a fit's estimates with their 95% intervals, its log-likelihood and its AIC."""
     json_fields = fit.json_fields()
-    series = series_named(json_fields["series"])
+    series = series_named(json_fields["series"], json_fields.get("as_of"))
     console = show_heading(
         fit.outline,
         f"{json_fields['method'].capitalize()}: {fit.likelihood.size:,} values of {series}",
@@ -51,7 +51,7 @@ def show_fit(fit: FitResult) -> None:
 
 def show_filter_fit(fit: FilterFit) -> None:
     """Print the fit of a stochastic model, with the Monte Carlo error of each number."""
-    series = series_named(fit.filter_fields["series"])
+    series = series_named(fit.filter_fields["series"], fit.filter_fields.get("as_of"))
     size = fit.filter_fields["observations"]
     heading = f"Maximum likelihood: {size:,} values of {series}; {fit.note}"
     console = show_heading(fit.outline, heading, fit.options.scenario)

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.text import Text
 
 from compartc.diagnostics import printable
+from compartc.inference.observations.version_notes import version_of
 from compartc.report.terminal.fits_and_optima import estimate_label, note_arrays
 from compartc.report.terminal.tables import new_table, series_named, show_heading
 from compartc.simulate.times import dates_of
@@ -47,7 +48,7 @@ def _name(text: str) -> Text:
 
 def _heading(drawn: PosteriorDraws | Forecaster, what: str) -> Console:
     """Print the model's title and what data it was fitted to, and return the console."""
-    series = series_named({item.name: item.header for item in drawn.series})
+    series = series_named({item.name: item.header for item in drawn.series}, version_of(drawn.series))
     note = f"{what} from {drawn.prediction.size:,} values of {series}"
     return show_heading(drawn.outline, note, drawn.problem.options.scenario)
 

@@ -164,13 +164,14 @@ def sparkline(values: Vector) -> str:
     return "".join(bars[round(height * (len(bars) - 1))] for height in heights)
 
 
-def series_named(headers: Mapping[str, str]) -> str:
+def series_named(headers: Mapping[str, str], as_of: str | None = None) -> str:
     """Return the fitted columns as text, each as "column as name" if the model's name differs.
 
-    `headers` gives the column that each of the model's names is read from.
+    `headers` gives the column that each of the model's names is read from, and `as_of` their version.
     """
     shown = (x if x in (name, split_element(name)[0]) else f"{x} as {name}" for name, x in headers.items())
-    return ", ".join(dict.fromkeys(shown))
+    named = ", ".join(dict.fromkeys(shown))
+    return f"{named}, as of {as_of}" if as_of else named
 
 
 def reading_lines(clean: "TidyTable") -> list[str]:
