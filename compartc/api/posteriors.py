@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.results import PlotResult
+from compartc.api.results import PlotResult, Tabular
 from compartc.diagnostics import error, required
 from compartc.tables import writer
 
@@ -81,6 +82,8 @@ class Forecast(McmcResult):
         posterior: The `Posterior` that it is made from, or None if nothing was estimated.
         converged: Whether its chains have converged.
         scores: The backtest's scores by series, or None without a backtest.
+        scores_by_horizon: Its scores by horizon, over all series; or None.
+        scores_overall: Its scores over all series and horizons, or None.
         backtest: A table with a row for each past forecast of a value, or None.
     """
 
@@ -95,20 +98,27 @@ class Forecast(McmcResult):
         self.converged = posterior.has_converged
         backtest = json_fields["backtest"]
         self.scores = backtest["scores"] if backtest else None
+        self.scores_by_horizon = forecast.backtest.scores.by_horizon if forecast.backtest else None
+        self.scores_overall = backtest["overall"] if backtest else None
         self.backtest = self._table(backtest["columns"]) if backtest else None
 
+    @cached_property
+    def paths(self) -> Tabular:
+        """Return a table of sample paths. The rows of one path, over all series and times, are one draw."""
+        return self._table(self._forecast.paths())
+
     def _draw(self, figure: Figure) -> Axes:
-        from compartc.report.plots.inference import plot_forecast
+        from compartc.report.plots.forecasts import plot_forecast
 
         return plot_forecast(self._forecast, figure)
 
     def _print_summary(self) -> None:
-        from compartc.report.terminal.inference import show_forecast
+        from compartc.report.terminal.forecasts import show_forecast
 
         show_forecast(self._forecast)
 
     def _backtest_lines(self) -> list[str]:
         """Return the scores of the backtest as lines of text."""
-        from compartc.report.terminal.inference import backtest_lines
+        from compartc.report.terminal.forecasts import backtest_lines
 
         return backtest_lines(self._forecast)

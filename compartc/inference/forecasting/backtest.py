@@ -1,7 +1,8 @@
 """Forecasts from past dates, each from the data up to then alone, scored against what came."""
 
 import contextlib
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from compartc.inference.bayes.posterior import ChainPosterior
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.forecasting.future_rows import continued, pattern_of
 from compartc.inference.forecasting.origins import Origin, origins_of
-from compartc.inference.forecasting.predictive import SeriesForecast, forecaster, quantiles_of, time_column
-from compartc.inference.forecasting.scores import at_level, baseline, interval_score, is_covered, rows_in
+from compartc.inference.forecasting.past_scores import PastForecast, PastScores
+from compartc.inference.forecasting.predictive import forecaster, quantiles_of, time_column
+from compartc.inference.forecasting.scores import at_level, baseline, interval_score, rows_in
 from compartc.inference.observations.formulas import EQUAL_PERIOD_RATIO
 from compartc.inference.observations.series import ObservedSeries
 from compartc.progress import Progress
@@ -23,21 +25,6 @@ from compartc.spelling import counted
 # A score needs fewer digits than a forecast that is acted on.
 _PRECISION = ConvergenceTarget(1000, 1.05)
 ORIGINS = 8
-
-
-class PastForecast(NamedTuple):
-    """One series' forecast from the past time `origin`, with what was then observed.
-
-    `naive` has the baseline's quantiles, and `horizons` says how many rows ahead each time lies.
-    """
-
-    origin: float
-    predicted: SeriesForecast
-    naive: Vector
-    observed: Vector
-    horizons: Vector
-    # The version of the data that it was made from, if they have any.
-    as_of: str | None = None
 
 
 class Backtest:
@@ -117,23 +104,9 @@ class Backtest:
                     PastForecast(origin.t, scored, naive, observed[came], horizons[came], origin.as_of)
                 )
 
-    def scores(self) -> dict[str, dict[str, Any]]:
-        """Return the scores of each series and of its baseline, as means over all origins and horizons."""
-        scores: dict[str, dict[str, Any]] = {}
-        for name in dict.fromkeys(x.predicted.name for x in self.found):
-            forecasts = [x for x in self.found if x.predicted.name == name]
-            observed = np.concatenate([x.observed for x in forecasts])
-            model = _scores(np.hstack([x.predicted.quantiles for x in forecasts]), observed)
-            naive = _scores(np.hstack([x.naive for x in forecasts]), observed)
-            ratio = model["wis"] / naive["wis"] if naive["wis"] else np.inf
-            scores[name] = {
-                "origins": len(forecasts),
-                "forecasts": len(observed),
-                **model,
-                "relative_wis": ratio,
-                "baseline": naive,
-            }
-        return scores
+    @cached_property
+    def scores(self) -> PastScores:
+        return PastScores(self.found)
 
     def table(self) -> dict[str, Any]:
         """Return the columns of a table that has a row for each past forecast of a value."""
@@ -175,18 +148,7 @@ class Backtest:
                 "had not converged"
             )
             warnings.append(Diagnostic("W608", message, "they are scored all the same; priors would help"))
-        for name, scores in self.scores().items():
-            faults = []
-            if scores["relative_wis"] > 1:
-                faults.append(f"scored {scores['relative_wis']:.2f} times as badly as the baseline")
-            if scores["coverage_90"] < 0.7:
-                faults.append(f"held {scores['coverage_90']:.0%} of the data in their 90% intervals")
-            if faults:
-                hint = "do not rely on this forecast alone; a rate that varies, or more noise, may help"
-                warnings.append(
-                    Diagnostic("W608", f"past forecasts of `{name}` {', and '.join(faults)}", hint)
-                )
-        return warnings
+        return warnings + self.scores.warnings()
 
 
 def _baseline(before: ObservedSeries, future: ObservedSeries) -> Vector:
@@ -211,9 +173,3 @@ def _values_at(item: ObservedSeries | None, t: Vector) -> Vector:
         places, rows = np.nonzero(np.isclose(t[:, None], item.t, rtol=1e-12, atol=1e-9))
         values[places] = item.values[rows]
     return values
-
-
-def _scores(quantiles: Vector, observed: Vector) -> dict[str, float]:
-    """Return the mean weighted interval score, and the coverage of the 50% and 90% intervals."""
-    covered = {f"coverage_{x}": float(is_covered(quantiles, observed, x / 100).mean()) for x in (50, 90)}
-    return {"wis": float(interval_score(quantiles, observed).mean()), **covered}

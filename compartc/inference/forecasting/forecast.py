@@ -10,13 +10,15 @@ from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.forecasting.backtest import ORIGINS, Backtest
 from compartc.inference.forecasting.future_rows import continued, irregular_rows, origin_of
 from compartc.inference.forecasting.origins import origins_of
+from compartc.inference.forecasting.paths import KeptPaths, PathSums, shown_to, totals_of
 from compartc.inference.forecasting.predictive import (
     checked_ahead,
     forecaster,
-    hub_table,
+    quantile_table,
     quantiles_of,
     refuse_covariates,
 )
+from compartc.inference.observations.alike_warnings import merged
 from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_count
 
@@ -28,7 +30,7 @@ class ForecastResult:
     """A posterior and the forecast from it, with a backtest if one is asked for.
 
     All are made on construction. `origin` is the time of the last data, and `predicted` has the forecast of
-    each series up to `ahead` later.
+    each series up to `ahead` later. `totals` are the sums over strata.
     """
 
     def __init__(
@@ -58,7 +60,11 @@ class ForecastResult:
         future_of = functools.partial(continued, problem.outline, ahead=self.ahead)
         self.posterior = posterior = forecaster(problem, precision, future_of)
         series = posterior.series
-        self.predicted = quantiles_of(posterior.predict())
+        future = future_of(series)
+        self.totals = totals_of(series, future)
+        self._paths = KeptPaths(future)
+        readers: list[KeptPaths | PathSums] = [self._paths, *(total.sums for total in self.totals)]
+        self.predicted = quantiles_of(shown_to(posterior.predict(), readers))
         self._warnings = irregular_rows(problem.outline, series)
         self.backtest = None
         self.is_partial = posterior.is_partial
@@ -69,17 +75,21 @@ class ForecastResult:
             self.is_partial = backtest.is_partial
 
     def columns(self) -> dict[str, Any]:
-        """Return the columns of the forecast, in the hubverse's format."""
-        return hub_table(self.outline, self.origin, self.predicted)
+        """Return the columns of the forecast's quantiles."""
+        return quantile_table(self.outline, self.origin, self.predicted)
+
+    def paths(self) -> dict[str, Any]:
+        """Return the columns of the forecast's sample paths."""
+        return self._paths.table(self.outline, self.predicted)
 
     def warnings(self) -> list[Diagnostic]:
-        return (
+        return merged(
             self.posterior.warnings() + self._warnings + (self.backtest.warnings() if self.backtest else [])
         )
 
     def json_fields(self) -> dict[str, Any]:
         """Return the entries of the forecast's JSON."""
-        backtest = self.backtest and {"scores": self.backtest.scores(), "columns": self.backtest.table()}
+        backtest = self.backtest and self.backtest.scores.json_fields() | {"columns": self.backtest.table()}
         return self.posterior.json_fields() | {
             "ahead": self.ahead,
             "backtest": backtest,

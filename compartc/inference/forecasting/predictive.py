@@ -111,8 +111,8 @@ def time_column(outline: Outline, stem: str, t: Vector) -> dict[str, Any]:
     return {f"{stem}_t": t} if dates is None else {f"{stem}_date": dates}
 
 
-def hub_table(outline: Outline, origin: float, forecasts: list[SeriesForecast]) -> dict[str, Any]:
-    """Return columns in the quantile format of the hubverse. The horizon counts rows of the series."""
+def quantile_table(outline: Outline, origin: float, forecasts: list[SeriesForecast]) -> dict[str, Any]:
+    """Return columns with a row for each series, time and level. The horizon counts rows of the series."""
     count = len(LEVELS)
     t = np.repeat(np.concatenate([x.t for x in forecasts]), count)
     return {

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, Findings, Source, error
 from compartc.diagnostics.options import option
+from compartc.inference.observations.alike_warnings import merged
 from compartc.inference.observations.columns import (
     AlignedColumns,
     DataSource,
@@ -131,7 +132,7 @@ def compare(
         ]
         for meaning, choice in maker.periods(period, counted).items()
     }
-    warnings = list(dict.fromkeys(table.warnings + maker.warnings + _span_of_rows(outline, aligned)))
+    warnings = merged(table.warnings + maker.warnings + _span_of_rows(outline, aligned))
     warnings += revision_warnings(next(iter(readings.values())))
     return ObservedData(with_formulas(runner, [*maker.outputs, *also]), readings, is_squares, warnings)
 

@@ -1,6 +1,7 @@
 """Plots of a fit, and of estimates over time."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,13 +11,17 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Patch
 
+from compartc.codegen.outline import Outline
 from compartc.inference.direct.decision import DecisionGrid, find_decision
 from compartc.inference.direct.one_step import OneStepEstimates
 from compartc.inference.filtering.filter_fit import FilterFit
 from compartc.inference.fitting.fit import FitResult
 from compartc.inference.fitting.prediction import Prediction
+from compartc.inference.observations.series import ObservedSeries
 from compartc.report.plots import style
+from compartc.report.plots.multiples import SmallMultiples
 from compartc.simulate.times import dates_or_times
+from compartc.simulate.trajectory import Vector
 
 if TYPE_CHECKING:
     from compartc.inference.bayes.draws import PosteriorDraws
@@ -25,20 +30,17 @@ MOST_SERIES = 8
 _POINTS = 200  # on a smooth curve
 
 
-def plot_fit(fit: "FitResult | FilterFit | PosteriorDraws", figure: Figure | SubFigure) -> Axes:
-    """Plot each series with its fit and 95% predictive band, above its residuals. Return the first axes."""
+def plot_fit(
+    fit: "FitResult | FilterFit | PosteriorDraws", figure: Figure | SubFigure, note: str = ""
+) -> Axes:
+    """Plot each series with its fit and 95% predictive band, above its residuals. Return the first axes.
+
+    Many series get a small panel each, without residuals. `note` follows the title.
+    """
     outline, prediction = fit.outline, fit.prediction
     series = prediction.series
-    shown = series[:MOST_SERIES]
     dated = bool(outline.first_day)
-    axes = style.panels(
-        figure,
-        2 * len(shown),
-        1,
-        1.9 if len(shown) > 1 else 2.3,
-        sharex=True,
-        height_ratios=[3, 1] * len(shown),
-    )
+    title = (outline.title or outline.name) + note
     times, bands = [x.t for x in series], prediction.bands()
     if isinstance(prediction, Prediction):  # only a deterministic model has fitted values between the rows
         for k, item in enumerate(series):
@@ -46,20 +48,15 @@ def plot_fit(fit: "FitResult | FilterFit | PosteriorDraws", figure: Figure | Sub
                 times[k] = np.linspace(item.t[0], item.t[-1], _POINTS)
         bands = prediction.bands(times)
     line_label = "from earlier data" if isinstance(fit, FilterFit) else "fit"
-
-    for item, t, (fitted, low, high), (above, below) in zip(
-        shown, times, bands, axes.reshape(-1, 2), strict=False
-    ):
-        above.fill_between(
-            dates_or_times(outline, t),
-            low,
-            high,
-            color=style.COLOURS[0],
-            alpha=0.2,
-            linewidth=0,
-            label="95% of new data",
+    if len(series) > MOST_SERIES:
+        return plot_many_fits(
+            figure, outline, series, list(zip(times, bands, strict=True)), line_label, title
         )
-        above.plot(dates_or_times(outline, t), fitted, label=line_label, **style.line_style(0))
+
+    height = 1.9 if len(series) > 1 else 2.3
+    axes = style.panels(figure, 2 * len(series), 1, height, sharex=True, height_ratios=[3, 1] * len(series))
+    for item, t, band, (above, below) in zip(series, times, bands, axes.reshape(-1, 2), strict=True):
+        _draw_band(above, dates_or_times(outline, t), band, line_label, 1.8)
         dots = {"color": "black", "markersize": 4 if len(item.t) < 60 else 2.5}
         above.plot(dates_or_times(outline, item.t), item.values, "o", label="data", **dots)
         below.axhline(0, color=style.COLOURS[0], linewidth=1)
@@ -74,12 +71,38 @@ def plot_fit(fit: "FitResult | FilterFit | PosteriorDraws", figure: Figure | Sub
             style.style_axes(ax, dated)
     style.side_legend(axes[0, 0])
     axes[-1, 0].set_xlabel("date" if dated else "time")
-    title = outline.title or outline.name
-    if len(series) > len(shown):
-        title += f" (the first {len(shown)} series)"
     style.set_title(axes[0, 0], title)
     figure.align_ylabels()
     return axes[0, 0]
+
+
+def plot_many_fits(
+    figure: Figure | SubFigure,
+    outline: Outline,
+    series: Sequence[ObservedSeries],
+    bands: Sequence[tuple[Vector, Any]],
+    line_label: str,
+    title: str,
+) -> Axes:
+    """Plot each series and its band in a small panel. Return the first axes.
+
+    `bands` has for each series some times, and the fitted values and the band's two ends at those.
+    """
+    multiples = SmallMultiples(figure, series)
+    for k, ax in multiples.axes.items():
+        item, (t, band) = series[k], bands[k]
+        _draw_band(ax, dates_or_times(outline, t), band, line_label, 0.8)
+        size = 2 if len(item.t) < 30 else 0.7
+        ax.plot(dates_or_times(outline, item.t), item.values, "o", color="black", ms=size, label="data")
+    multiples.finish(title, bool(outline.first_day))
+    return multiples.first
+
+
+def _draw_band(ax: Axes, t: Any, band: Any, label: str, width: float) -> None:
+    """Draw the fitted values and the band for new data, which are the three rows of `band`."""
+    fitted, low, high = band
+    ax.fill_between(t, low, high, color=style.COLOURS[0], alpha=0.2, linewidth=0, label="95% of new data")
+    ax.plot(t, fitted, color=style.COLOURS[0], linewidth=width, label=label)
 
 
 def plot_estimates(estimated: OneStepEstimates, figure: Figure) -> Axes:

@@ -12,11 +12,10 @@ from compartc.codegen.outline import Outline
 from compartc.inference.bayes.draws import PosteriorDraws
 from compartc.inference.bayes.laplace import LaplacePosterior
 from compartc.inference.bayes.posterior import ChainPosterior
-from compartc.inference.forecasting.forecast import ForecastResult
-from compartc.inference.forecasting.predictive import Forecaster, SeriesForecast
-from compartc.inference.forecasting.scores import at_level
+from compartc.inference.forecasting.predictive import Forecaster
 from compartc.report.plots import style
 from compartc.report.plots.fits import MOST_SERIES, plot_fit
+from compartc.report.plots.multiples import height_of_multiples
 from compartc.simulate.times import dates_or_times
 
 _MOST_PAIRED = 6
@@ -26,10 +25,11 @@ _BLUE, _ORANGE = style.COLOURS[0], style.COLOURS[2]
 
 def _height_of_fit(drawn: PosteriorDraws) -> float:
     """Return the height in inches that `plot_fit` needs."""
-    return 0.6 + 3.0 * min(len(drawn.series), MOST_SERIES)
+    count = len(drawn.series)
+    return height_of_multiples(count) if count > MOST_SERIES else 0.6 + 3.0 * count
 
 
-def _convergence_note(posterior: Forecaster) -> str:
+def convergence_note(posterior: Forecaster) -> str:
     return "" if posterior.has_converged else " (not converged)"
 
 
@@ -48,8 +48,7 @@ def plot_posterior(posterior: ChainPosterior, figure: Figure) -> Axes:
     if posterior.varying:
         heights.append(3.8)
     parts = style.stacked(figure, [*heights, paired])
-    first = plot_fit(posterior, parts[0])
-    first.set_title(first.get_title("left") + _convergence_note(posterior), loc="left", fontsize=11)
+    first = plot_fit(posterior, parts[0], convergence_note(posterior))
     if posterior.varying:
         plot_curve(posterior.outline, posterior.varying, parts[1])
     plot_pairs(posterior, parts[-1])
@@ -126,68 +125,4 @@ def plot_pairs(posterior: ChainPosterior, figure: Figure | SubFigure) -> None:
     more = space.fixed > sum(k < space.fixed for k in shown)
     figure.legend(
         *labelled, loc="upper right", frameon=False, title=f"the first {len(shown)}" if more else ""
-    )
-
-
-def plot_forecast(outlook: ForecastResult, figure: Figure) -> Axes:
-    """Plot each series with its forecast, and below it any backtest. Return the first axes."""
-    posterior, outline = outlook.posterior, outlook.outline
-    shown = list(zip(posterior.series, posterior.prediction.bands(), strict=True))[:MOST_SERIES]
-    rows = 2 if outlook.backtest else 1
-    heights = [0.7 + 2.6 * rows * len(shown)]
-    curve = posterior.varying if isinstance(posterior, ChainPosterior) else None
-    if curve:
-        heights.append(3.8)
-    parts = style.stacked(figure, heights)
-    axes = style.panels(parts[0], rows * len(shown), 1, 0, sharex=True).reshape(-1, rows)
-    for (item, (fitted, _, _)), panels in zip(shown, axes, strict=True):
-        t = dates_or_times(outline, item.t)
-        panels[0].plot(t, fitted, color="0.5", linewidth=1.2, label="fit")
-        ahead = [x for x in outlook.predicted if x.name == item.name]
-        for forecast in ahead:
-            _draw_fan(panels[0], outline, forecast, _BLUE, "forecast")
-        past = (
-            [x.predicted for x in outlook.backtest.found if x.predicted.name == item.name]
-            if outlook.backtest
-            else []
-        )
-        for k, forecast in enumerate(past):
-            _draw_fan(panels[1], outline, forecast, _ORANGE, "" if k else "past forecast")
-        for ax, fans in zip(panels, (ahead, past), strict=False):
-            ax.plot(t, item.values, "o", color="black", markersize=4 if len(t) < 60 else 2, label="data")
-            # One wild fan would flatten the data.
-            top = max(
-                [item.values.max(), *(at_level(x.quantiles, 0.5).max() for x in fans if ax is panels[0])]
-            )
-            if ax.get_ylim()[1] > 2.5 * top > 0:
-                ax.set_ylim(min(item.values.min(), 0) - 0.05 * top, 2.5 * top)
-            ax.set_ylabel(style.wrap(item.name))
-            style.style_axes(ax, bool(outline.first_day))
-    for ax in axes[0]:
-        style.side_legend(ax)
-    axes[-1, -1].set_xlabel("date" if outline.first_day else "time")
-    style.set_title(axes[0, 0], (outline.title or outline.name) + _convergence_note(posterior))
-    if curve:
-        plot_curve(outline, curve, parts[1])
-        parts[1].axes[0].set_xlim(axes[0, 0].get_xlim())
-    return axes[0, 0]
-
-
-def _draw_fan(ax: Axes, outline: Outline, forecast: SeriesForecast, colour: str, label: str) -> None:
-    """Draw a forecast's median and its 50% and 90% intervals. Without a label, it stays out of the legend."""
-    t = dates_or_times(outline, forecast.t)
-    for share, alpha in ((0.9, 0.18), (0.5, 0.35)):
-        low, high = (at_level(forecast.quantiles, (1 + sign * share) / 2) for sign in (-1, 1))
-        kwargs: dict[str, Any] = {"color": colour, "alpha": alpha, "label": f"{share:.0%}" if label else ""}
-        if len(t) > 1:
-            ax.fill_between(t, low, high, linewidth=0, **kwargs)
-        else:
-            ax.vlines(t, low, high, linewidth=8, **kwargs)
-    ax.plot(
-        t,
-        at_level(forecast.quantiles, 0.5),
-        color=colour,
-        linewidth=1.6,
-        marker="_" if len(t) == 1 else "",
-        label=label,
     )

@@ -100,10 +100,10 @@ def dominant_peak(peaks: list[float]) -> int | None:
     return int(np.argmax(peaks)) if len(peaks) > 2 and np.max(peaks) > 6 * np.sort(peaks)[-2] > 0 else None
 
 
-def compact_ticks(axis: Axis) -> None:
+def compact_ticks(axis: Axis, most: int = 4) -> None:
     """Give the axis of a small panel few ticks, with thousands written as k."""
     low, high = axis.get_view_interval()
-    axis.set_major_locator(matplotlib.ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+    axis.set_major_locator(matplotlib.ticker.MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
     if 1e4 <= max(abs(low), abs(high)) < 1e12:
         axis.set_major_formatter(matplotlib.ticker.EngFormatter(sep=""))
     elif max(abs(low), abs(high)) < 1e-2:

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from compartc.inference.bayes.draws import PosteriorDraws
     from compartc.inference.bayes.laplace import LaplacePosterior
     from compartc.inference.bayes.posterior import ChainPosterior
-    from compartc.inference.forecasting.forecast import ForecastResult
     from compartc.inference.forecasting.predictive import Forecaster
     from compartc.uncertainty.comparison import DrawsSummary
 
@@ -46,16 +45,16 @@ def _name(text: str) -> Text:
     return Text(printable(text), style="bold")
 
 
-def _heading(drawn: PosteriorDraws | Forecaster, what: str) -> Console:
+def posterior_heading(drawn: PosteriorDraws | Forecaster, what: str) -> Console:
     """Print the model's title and what data it was fitted to, and return the console."""
     series = series_named({item.name: item.header for item in drawn.series}, version_of(drawn.series))
     note = f"{what} from {drawn.prediction.size:,} values of {series}"
     return show_heading(drawn.outline, note, drawn.problem.options.scenario)
 
 
-def sampled_rows(count: int) -> Any:
-    """Return the indices of at most `_MOST_TIMES` evenly spaced rows, which end with the last."""
-    stride = max(math.ceil(count / _MOST_TIMES), 1)
+def sampled_rows(count: int, most: int = _MOST_TIMES) -> Any:
+    """Return the indices of evenly spaced rows, which end with the last: up to `most`, and `_MOST_TIMES`."""
+    stride = max(math.ceil(count / min(most, _MOST_TIMES)), 1)
     return np.arange(count - 1, -1, -stride)[::-1]
 
 
@@ -71,7 +70,7 @@ def _show_curve(console: Console, outline: Outline, curve: Mapping[str, Any]) ->
 
 def show_smoothed(fit: LaplacePosterior) -> None:
     """Print the posterior mode of a fit with a varying parameter, with approximate intervals."""
-    console = _heading(fit, "Posterior mode")
+    console = posterior_heading(fit, "Posterior mode")
     table = new_table("", "estimate", "95% from", "to")
     for (name, ends), value in zip(
         fit.intervals.items(), (*fit.estimates.values(), fit.step_sd), strict=True
@@ -88,7 +87,7 @@ def show_smoothed(fit: LaplacePosterior) -> None:
 
 def show_posterior(posterior: ChainPosterior) -> None:
     """Print each unknown's posterior summary, and whether the chains have converged."""
-    console = _heading(posterior, "Posterior")
+    console = posterior_heading(posterior, "Posterior")
     knots = posterior.knots
     table = new_table(
         "", "mean", "sd", "2.5%", "median", "97.5%", "ESS", "R-hat", "prior", text_columns=(0, 8)
@@ -113,56 +112,12 @@ def show_posterior(posterior: ChainPosterior) -> None:
         f"\n{len(posterior.chains)} chains {verdict}. "
         f"{len(posterior.values):,} draws, seed {posterior.problem.seed}."
     )
-    _note_filter(console, posterior)
+    note_filter(console, posterior)
 
 
-def _note_filter(console: Console, posterior: Forecaster) -> None:
+def note_filter(console: Console, posterior: Forecaster) -> None:
     if posterior.filter_note:
         console.print(f"The model is stochastic: filters of {posterior.filter_note}.", style="dim")
-
-
-def show_forecast(outlook: ForecastResult) -> None:
-    """Print the quantiles of each forecast at a few times, and the scores of any backtest."""
-    from compartc.inference.forecasting.scores import at_level
-
-    outline = outlook.outline
-    levels = (0.05, 0.25, 0.5, 0.75, 0.95)
-    console = _heading(outlook.posterior, f"Forecast after {time_in_words(outline, outlook.origin)},")
-    table = new_table("", "", "5%", "25%", "median", "75%", "95%", text_columns=(0, 1))
-    for forecast in outlook.predicted:
-        most = max(_MOST_ROWS // len(outlook.predicted), 1)
-        for i, k in enumerate(sampled_rows(len(forecast.t))[-most:]):
-            cells = (rough(at_level(forecast.quantiles, level)[k]) for level in levels)
-            table.add_row(_name("" if i else forecast.name), time_in_words(outline, forecast.t[k]), *cells)
-    console.print(table)
-    if outlook.backtest:
-        console.print("", *map(printable, backtest_lines(outlook)), sep="\n")
-    else:
-        console.print(
-            "\nIt assumes that the model is right. --backtest shows how it would have done so far.",
-            style="dim",
-        )
-    _note_filter(console, outlook.posterior)
-
-
-def backtest_lines(outlook: ForecastResult) -> list[str]:
-    """Return the lines that score the backtest against the baseline. Without one, there are none."""
-    if not outlook.backtest:
-        return []
-    lines = []
-    for name, x in outlook.backtest.scores().items():
-        lines.append(f"Backtest of {name}: {x['forecasts']:,} values from {x['origins']} past dates")
-        lines += [
-            f"  {who:10}WIS {rough(summary['wis']):>9}   50% intervals covered "
-            f"{summary['coverage_50']:4.0%}   90% covered {summary['coverage_90']:4.0%}"
-            for who, summary in (("model", x), ("baseline", x["baseline"]))
-        ]
-    if lines:
-        lines.append(
-            "WIS is the weighted interval score: lower is better. "
-            "The baseline carries the last value forward."
-        )
-    return lines
 
 
 def show_comparison(comparison: DrawsSummary) -> None:
