@@ -23,6 +23,7 @@ NAMES = (
     "filtering",
     "coverage",
     "backtests",
+    "revisions",
     "control",
     "tables",
     "memory",
