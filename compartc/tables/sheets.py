@@ -1,6 +1,7 @@
 """Rows of cells, of which none is interpreted yet."""
 
 import datetime
+import functools
 import numbers
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -81,7 +82,11 @@ def _with_index(frame: Any) -> Any:
 
 def sheet_of(name: str, title: str, values: Iterable[Iterable[Any]]) -> Sheet:
     """Return the sheet of rows of typed values, such as a workbook's."""
-    rows = (Row(line, list(map(as_cell, cells))) for line, cells in enumerate(values, 1))
+    cached = functools.lru_cache(50_000)(as_cell)  # labels and counts come many times
+    rows = (
+        Row(line, [cached(x) if type(x) in (str, int) else as_cell(x) for x in cells])
+        for line, cells in enumerate(values, 1)
+    )
     return Sheet(name, title, [row for row in rows if any(row.cells)], is_text=False)
 
 

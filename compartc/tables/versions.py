@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import CompartcError, Place, error
-from compartc.spelling import listed
+from compartc.spelling import counted, listed
 from compartc.tables import dates
 from compartc.tables.conventions import Conventions
 from compartc.tables.numbers import is_blank, is_number, read_number
@@ -131,7 +131,8 @@ class Versions:
     def table(self, options: Conventions) -> tuple[VersionTable, list[int]]:
         """Return what was known at `options.as_of`, and its columns whose titles are times."""
         whole, index = self._whole, self.index_at(options)
-        rows = [self._rows[k] for k in self._rows_known(index).tolist()]
+        known = self._rows_known(index)
+        rows = [self._rows[k] for k in known.tolist()]
         # A wide table has empty columns for the times that were still to come.
         across = list(self._across)
         while len(across) > 1 and not any(row.cells[across[-1]] for row in rows):
@@ -139,12 +140,30 @@ class Versions:
         unknown = {self._column, *self._across[len(across) :]}
         columns = [k for k in range(len(whole.header.cells)) if k not in unknown]
         table = VersionTable(whole, rows, columns, options)
+        dropped = np.flatnonzero(self._versions[known] < index)
+        if len(dropped) and self._repeats_rows(index):
+            lacking = counted(len(dropped), "earlier row")
+            message = f"the version of {self.names[index]} lacks {lacking}, kept all the same"
+            hint = "if such a row was withdrawn, or its label renamed, repeat it with an empty cell"
+            table.warn(message, hint, table.rows[dropped[0]])
         if whole.unfiltered_times:
             limit = self._limit(options)
             table.unfiltered_times = lambda some: [
                 table.narrowed(row) for row in self._unfiltered_times([columns[k] for k in some], limit)
             ]
         return table, [columns.index(k) for k in across]
+
+    def _repeats_rows(self, index: int) -> bool:
+        """Return whether a version has a row just as the one before had it, as a list of changes does not."""
+        column = self._column
+        before, own = (
+            {
+                (*self._rows[k].cells[:column], *self._rows[k].cells[column + 1 :])
+                for k in np.flatnonzero(self._versions == x)
+            }
+            for x in (index - 1, index)
+        )
+        return not own.isdisjoint(before)
 
     def _unfiltered_times(self, columns: list[int], limit: float) -> list[Row]:
         """Return a row for each time that the versions up to `limit` have under any label."""
@@ -192,7 +211,9 @@ def find_versions(
     named = [
         table.find_column(x) for x in (time, options.time, options.count, *options.sum_over, *labels) if x
     ]
-    if column is not None and column not in named and table.rows:
+    if not table.rows:
+        return None
+    if column is not None and column not in named:
         clock = () if across else _time_columns(table, column, time)
         if across or clock:
             return Versions(table, column, across, {*clock, *(k for k in named if k is not None)})
@@ -261,7 +282,8 @@ def _identities(
         codes, firsts = _coded(rows, k)
         cells = [rows[first].cells[k] for first in firsts]
         if is_key or _are_labels(cells):
-            spelt = np.unique([label_of(x) for x in cells], return_inverse=True)[1]  # 01 and 1 are one label
+            # As for an index, 01 and 1 are one label, and letter case does not count.
+            spelt = np.unique([normalise_title(label_of(x)) for x in cells], return_inverse=True)[1]
             identities = _combined(identities, spelt[codes])
         else:
             numeric[k] = codes

@@ -200,6 +200,7 @@ def test_a_backtest_knows_only_each_version(monkeypatch):
     forecast = backtest(frame)
     assert len(opened) == 1
     assert_allclose(forecast["value"][11::23], 700, rtol=0.03)  # of final values
+    assert any("take as final 1 value" in x.message for x in forecast.warnings)
     past = forecast.backtest
     assert past["as_of"].tolist() == ["2021-02-03"] * 2 + ["2021-03-17"] * 2
     assert_array_equal(past["observed"], latest(frame)[[4, 5, 10, 11]])

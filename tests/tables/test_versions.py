@@ -79,6 +79,16 @@ def test_a_dropped_row_stands_and_an_empty_cell_withdraws_its_value(saved):
     np.testing.assert_array_equal(values(path), [5, np.nan, 8])
 
 
+def test_a_snapshot_that_drops_rows_gets_a_warning(saved):
+    def warnings(text):
+        return [x.message for x in compartc.table(saved(text), reading={"sum_over": "region"}).warnings]
+
+    assert not warnings(SNAPSHOTS) + warnings(CHANGES)
+    assert not warnings(SNAPSHOTS.replace("06,South,3\n2024-01-17", "06,SOUTH,3\n2024-01-17"))
+    (message,) = warnings(SNAPSHOTS.replace("2024-01-24,2024-01-06,South,3\n", ""))
+    assert "lacks 1 earlier row" in message
+
+
 def test_labels_that_report_on_different_days_do_not_replace_each_other(saved):
     path = saved(
         "as_of,date,region,status,y\n2024-01-02,2024-01-01,A,new,5\n"

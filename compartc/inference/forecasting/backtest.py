@@ -43,6 +43,7 @@ class Backtest:
         self._n_unconverged = 0
         self._skipped: list[Diagnostic] = []
         self._wanted = count
+        self._series = series
         # The origins are in order of time, so these know nothing of any later row.
         self._earlier_draws: Vector | None = None
         # In these series, days without a row are no missing rows.
@@ -136,7 +137,7 @@ class Backtest:
 
     def warnings(self) -> list[Diagnostic]:
         """Return warnings of origins that were skipped or did not converge, and of poor scores."""
-        warnings = list(self._skipped)
+        warnings = self._skipped + _incomplete_values(self.found, self._series)
         if len(self.origins) < self._wanted != ORIGINS:
             message = f"the data leave room for only {counted(len(self.origins), 'past forecast')}"
             warnings.append(
@@ -149,6 +150,16 @@ class Backtest:
             )
             warnings.append(Diagnostic("W608", message, "they are scored all the same; priors would help"))
         return warnings + self.scores.warnings()
+
+
+def _incomplete_values(found: list[PastForecast], series: list[ObservedSeries]) -> list[Diagnostic]:
+    """Return a warning if some values that forecasts are scored against are still far from final."""
+    times = {x.name: x.t[np.abs(x.completeness - 1) > 0.05] for x in series if x.completeness is not None}
+    count = sum(int(np.isin(x.predicted.t, times.get(x.predicted.name, ())).sum()) for x in found)
+    if not count:
+        return []
+    message = f"the scores take as final {counted(count, 'value')} that may yet be revised by over 5%"
+    return [Diagnostic("W608", message, f"to leave out the latest rows, give {option('until')}")]
 
 
 def _baseline(before: ObservedSeries, future: ObservedSeries) -> Vector:
