@@ -177,6 +177,16 @@ def test_the_hubs_layout_with_strata():
     assert_allclose([x["completeness"] for x in fit["revisions"].values()], [[0.6]] * 3, atol=0.06)
 
 
+def test_running_totals_and_wide_tables_are_corrected_alike():
+    frame, model = versioned(), compartc.loads(STEADY)
+    share = model.fit(frame, "a", starts=1).to_dict()["revisions"]["y"]["completeness"]
+    totals = frame.assign(y=frame.groupby("as_of").y.cumsum())
+    wide = frame.pivot(index="as_of", columns="date", values="y")
+    for data, reading in ((totals, {"cumulative": "y"}), (wide, {})):
+        revisions = model.fit(data, "a", starts=1, reading=reading).to_dict()["revisions"]
+        assert_allclose(revisions["y"]["completeness"], share, atol=0.02)
+
+
 def test_a_version_long_after_its_last_row_is_final():
     frame = versioned()
     late = frame[frame.as_of == frame.as_of.max()].assign(as_of=np.datetime64("2022-01-01"))

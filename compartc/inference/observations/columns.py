@@ -236,6 +236,7 @@ def align_columns(
     t, at_all_times = align_series(filled)
     series = {name: at_all_times[name] for name in wanted if name in at_all_times}
     steps = np.diff(gathered.timeline.end)
+    history = History(table, wanted, calendar, clock, data.since, since_previous) if table.versions else None
     return AlignedColumns(
         table,
         places={name: places[name] for name in series},
@@ -245,7 +246,7 @@ def align_columns(
         series=series,
         row_spacing=float(np.median(steps)) if len(steps) else 1.0,
         covariates={key: at_all_times[key].values for key in covariates},
-        history=table.versions and History(table, wanted, calendar, clock, data.since, since_previous),
+        history=history,
     )
 
 

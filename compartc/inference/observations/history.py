@@ -94,7 +94,7 @@ class History:
 
     def _ages(self, reports: Vector, stamps: Vector, times: Vector) -> Any:
         """Return the age of each row in each version, of shape (versions, times)."""
-        newest = len(times) - 1 - np.isnan(reports).all(axis=1)[:, ::-1].argmin(axis=1)
+        newest = np.where(np.isnan(reports), 0, np.arange(len(times))).max(axis=(1, 2))
         ages = newest[:, None] - np.arange(len(times))
         calendar = self._reading[0]
         if len(times) == 1 or self.versions.is_dated != bool(calendar.first_day):
