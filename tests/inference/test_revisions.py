@@ -134,6 +134,8 @@ def test_a_fit_and_a_filter_have_the_likelihood_of_the_reports():
     best = optimize.minimize_scalar(lambda a: -exact_log_likelihood(a, latest(frame), revisions), (90, 110))
     assert (fit.estimates["a"], fit.log_likelihood) == pytest.approx((best.x, -best.fun), rel=1e-5)
     assert fit.residuals["fitted"][-1] == pytest.approx(7 * best.x * revisions["completeness"][0], rel=1e-4)
+    (ring,) = [x for x in fit.plot().lines if x.get_label() == "once revised"]
+    assert_allclose(ring.get_ydata(), latest(frame)[-1] / revisions["completeness"][0])
     (warning,) = [x for x in fit.warnings if x.code == "W618"]
     assert f"taken as {revisions['completeness'][0]:.0%} complete" in warning.message
 

@@ -57,8 +57,9 @@ def plot_fit(
     axes = style.panels(figure, 2 * len(series), 1, height, sharex=True, height_ratios=[3, 1] * len(series))
     for item, t, band, (above, below) in zip(series, times, bands, axes.reshape(-1, 2), strict=True):
         _draw_band(above, dates_or_times(outline, t), band, line_label, 1.8)
-        dots = {"color": "black", "markersize": 4 if len(item.t) < 60 else 2.5}
+        dots: dict[str, Any] = {"color": "black", "markersize": 4 if len(item.t) < 60 else 2.5}
         above.plot(dates_or_times(outline, item.t), item.values, "o", label="data", **dots)
+        draw_expected_final(above, outline, item, dots["markersize"])
         below.axhline(0, color=style.COLOURS[0], linewidth=1)
         below.plot(
             dates_or_times(outline, item.t),
@@ -96,6 +97,14 @@ def plot_many_fits(
         ax.plot(dates_or_times(outline, item.t), item.values, "o", color="black", ms=size, label="data")
     multiples.finish(title, bool(outline.first_day))
     return multiples.first
+
+
+def draw_expected_final(ax: Axes, outline: Outline, item: ObservedSeries, size: float) -> None:
+    """Draw a ring at the expected final value of each row that is incomplete, as its dot would mislead."""
+    if item.completeness is None or not (rows := np.abs(item.completeness - 1) > 0.02).any():
+        return
+    t, final = dates_or_times(outline, item.t[rows]), (item.values / item.completeness)[rows]
+    ax.plot(t, final, "o", color="black", fillstyle="none", ms=size + 1, mew=0.7, label="once revised")
 
 
 def _draw_band(ax: Axes, t: Any, band: Any, label: str, width: float) -> None:

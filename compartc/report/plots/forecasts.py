@@ -14,6 +14,7 @@ from compartc.inference.forecasting.past_scores import FEW_SERIES, PastScores
 from compartc.inference.forecasting.predictive import SeriesForecast
 from compartc.inference.forecasting.scores import at_level
 from compartc.report.plots import style
+from compartc.report.plots.fits import draw_expected_final
 from compartc.report.plots.inference import convergence_note, plot_curve
 from compartc.report.plots.multiples import SmallMultiples, height_of_multiples
 from compartc.simulate.times import dates_or_times
@@ -76,6 +77,7 @@ def _plot_series(outlook: ForecastResult, figure: SubFigure) -> Axes:
         panels[0].plot(dates_or_times(outline, item.t), fitted, color="0.5", linewidth=1.2, label="fit")
         ahead = [x for x in outlook.predicted if x.name == item.name]
         _draw_forecast(panels[0], outline, item.t, item.values, ahead)
+        draw_expected_final(panels[0], outline, item, 4)
         if backtest:
             past = [x.predicted for x in backtest.found if x.predicted.name == item.name]
             for k, forecast in enumerate(past):
@@ -112,6 +114,7 @@ def _plot_multiples(outlook: ForecastResult, figure: SubFigure, title: str) -> A
         recent = series[k].rows(series[k].t >= since)
         ahead = [x for x in outlook.predicted if x.name == recent.name]
         _draw_forecast(ax, outlook.outline, recent.t, recent.values, ahead, dot_size=2)
+        draw_expected_final(ax, outlook.outline, recent, 2)
     multiples.finish(title, bool(outlook.outline.first_day))
     return multiples.first
 
