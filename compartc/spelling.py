@@ -18,6 +18,12 @@ def canonical(name: str) -> str:
     return name if name.isascii() else unicodedata.normalize("NFC", name).translate(_LOOKALIKES)
 
 
+def label_positions(labels: Sequence[str]) -> dict[str, int]:
+    """Return the position of each label. A code such as `01` is also found as `1`, unless that is a label."""
+    numbers = {x.lstrip("0") or "0": k for k, x in enumerate(labels) if x.isdecimal()}
+    return numbers | {canonical(x): k for k, x in enumerate(labels)}
+
+
 def element_names(name: str, axes: Sequence[Sequence[str]]) -> list[str]:
     """Return an array's element names, such as `S[child,north]`, with the last axis changing fastest.
 

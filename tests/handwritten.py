@@ -251,10 +251,23 @@ def regions(times, strictness=0.4):
     return np.array([*rows, y])
 
 
+def respiratory(times):
+    """With all noise at its mean."""
+    n = np.array([9.2e6, 4.1e6, 2.6e6, 1.3e6, 6.4e5])
+
+    def rhs(y, _):
+        s, i = y.reshape(2, 5)
+        new = s * (0.34 * (0.99 * i / n + 0.01 * i.sum() / n.sum()) + 2e-7)
+        return np.concatenate([0.03 * (n - s - i) - new, new - i / 3])
+
+    return solve(rhs, [*0.999 * n, *0.001 * n], times)
+
+
 # For each shipped spec and each of its scenarios, the arguments of its function above.
 SCENARIOS = {
     "age_seir": {None: {}, "closed": {"school": 0.25}},
     "regions": {None: {}, "no_lockdown": {"strictness": 0}},
+    "respiratory": {None: {}},
     "school": {None: {}},
     "sir": {None: {}, "distancing": {"beta": 0.15}},
     "seir": {None: {}, "distancing": {"beta": 0.25}},

@@ -11,7 +11,8 @@ from compartc.resources import shipped_specs
 COMPILED = ("jakarta_sir", "jakarta_seirdv", "ppkm_daily", "psbb", "age_seir", "regions")
 
 
-@pytest.mark.parametrize("name", shipped_specs())
+# The runs of `respiratory` are random. Its equations are compared in tests/equations.
+@pytest.mark.parametrize("name", sorted(shipped_specs().keys() - {"respiratory"}))
 def test_every_value_agrees_with_handwritten_equations(name):
     model = compartc.load(name)
     assert set(handwritten.SCENARIOS[name]) == {None, *model.scenarios}

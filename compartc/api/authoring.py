@@ -58,14 +58,16 @@ def files_of_new_spec(path: Path, original: str | None) -> dict[Path, bytes]:
     It is a copy of the spec `original`, or else of the starter, and the model is named after the file.
     """
     from compartc.api.loading import find_spec, load
+    from compartc.api.own_files import folder_of_own_file, reads_own_file
     from compartc.language.printer import show_name
 
     source = resources.TEMPLATES / "starter.comp"
     files = {}
     if original:
         source = find_spec(original)
-        for data_file in load(original)._outline.files:
-            content = read_bytes(source.parent / data_file)
+        folder = folder_of_own_file(path) if reads_own_file(source) else source.parent
+        for data_file in load(original, folder=folder)._outline.files:
+            content = read_bytes(folder / data_file)
             copy = path.parent / data_file
             if not copy.is_file() or read_bytes(copy) != content:
                 files[copy] = content

@@ -8,6 +8,7 @@ from compartc import resources
 from compartc.api.arguments import as_list, output_path, write_text
 from compartc.api.exchange import SBML_FORMATS, convert_from_sbml
 from compartc.api.model import Model
+from compartc.api.own_files import folder_of_own_file, reads_own_file
 from compartc.api.warning_handling import warn
 from compartc.codegen.program import Program
 from compartc.diagnostics import Source, error
@@ -17,11 +18,13 @@ from compartc.simulate.runner import Runner
 from compartc.spelling import did_you_mean
 
 
-def load(spec: PathLike) -> Model:
+def load(spec: PathLike, *, folder: PathLike | None = None) -> Model:
     """Read and check a spec.
 
     Args:
         spec: The path of a `.comp` file, or the name of a shipped spec.
+        folder: The folder of the files that it reads. By default it is the spec's own; but a shipped spec
+            takes your `places.csv` from beside the data of a call, or else from the working folder.
 
     Returns:
         The `Model`.
@@ -34,7 +37,14 @@ def load(spec: PathLike) -> Model:
         remedy = command_or_call(f"compartc import {path} -o {path.stem}.comp", f"import_sbml({str(path)!r})")
         raise error("E501", f"`{path}` is SBML, not a spec", f"make one: `{remedy}`")
     name = path.name if path.parent == resources.SPECS else str(path)
-    return _check_source(Source(name, read_text(path)), path.absolute().parent, path)
+    source = Source(name, read_text(path))
+    if folder is not None:
+        return _check_source(source, Path(folder).absolute(), path)
+    if not reads_own_file(path):
+        return _check_source(source, path.absolute().parent, path)
+    model = _check_source(source, folder_of_own_file(None), path)
+    model._follows_data = path
+    return model
 
 
 def loads(text: str, *, folder: PathLike = ".") -> Model:

@@ -20,6 +20,7 @@ from compartc.api.options import (
     SteppingOptions,
     with_run_options,
 )
+from compartc.api.own_files import with_own_file
 from compartc.api.reporting import make_report
 from compartc.api.run import Run
 from compartc.api.short_module import DEFAULT_BACKEND, compile_equations
@@ -526,6 +527,7 @@ class Model(InferenceMethods):
         warn(warnings + given.warnings())
         return text
 
+    @with_own_file
     @with_shared_args(DATA_ARGS)
     def report(
         self,

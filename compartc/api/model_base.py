@@ -21,6 +21,8 @@ class ModelBase:
         self._runner, self._outline = runner, runner.outline
         files = (*sources, *(runner.program.folder / file for file in runner.outline.files))
         self._inputs = tuple(file.absolute() for file in files)
+        # The path of a shipped spec that is loaded again for data with a `places.csv` beside them.
+        self._follows_data: Path | None = None
 
     def _values(
         self,
@@ -53,6 +55,11 @@ class ModelBase:
     def title(self) -> str:
         """Return the title in the spec's `model` statement."""
         return self._outline.title
+
+    @property
+    def folder(self) -> Path:
+        """Return the folder of the files that the spec reads."""
+        return self._runner.program.folder
 
     @property
     def compartments(self) -> tuple[str, ...]:

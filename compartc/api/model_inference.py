@@ -10,6 +10,7 @@ from compartc.api.call_values import CallValues, Params, TableArguments
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.model_base import ModelBase
 from compartc.api.options import SolverOptions, SteppingOptions, with_run_options
+from compartc.api.own_files import with_own_file
 from compartc.api.warning_handling import warn, warn_or_interrupt
 from compartc.diagnostics import error
 from compartc.diagnostics.options import option
@@ -103,6 +104,7 @@ class InferenceMethods(ModelBase):
         given.inputs += files_among(data.source)
         return problem
 
+    @with_own_file
     @with_shared_args(DATA_ARGS)
     @with_run_options(SteppingOptions, after="scenario")
     def filter(
@@ -148,6 +150,7 @@ class InferenceMethods(ModelBase):
         result = Filtered(filtered, given.inputs + files_among(source.source))
         return warn_or_interrupt(result, result.warnings, filtered.is_partial)
 
+    @with_own_file
     @with_shared_args(DATA_ARGS)
     @with_run_options(SteppingOptions, after="scenario")
     def fit(
@@ -225,6 +228,7 @@ class InferenceMethods(ModelBase):
         basis = FixedValues(runner, given.scenario, values)
         return Fit(fitted, basis, value_warnings, given.inputs + files_among(table.source))
 
+    @with_own_file
     @with_shared_args(DATA_ARGS)
     def estimate(
         self,
@@ -263,6 +267,7 @@ class InferenceMethods(ModelBase):
         basis = FixedValues(runner, given.scenario, values)
         return Estimates(estimates, window, basis, given.inputs + files_among(source.source))
 
+    @with_own_file
     @with_shared_args(DATA_ARGS)
     @with_run_options(SteppingOptions, after="scenario")
     def sample(
@@ -328,6 +333,7 @@ class InferenceMethods(ModelBase):
         result = Posterior(sampled, given.inputs)
         return warn_or_interrupt(result, result.warnings, sampled.is_partial)
 
+    @with_own_file
     @with_shared_args(DATA_ARGS)
     @with_run_options(SteppingOptions, after="scenario")
     def forecast(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from compartc.cli.console import print_diagnostics
+from compartc.cli.console import print_diagnostics, say
 from compartc.diagnostics import error
 from compartc.spelling import split_element, split_varied
 from compartc.tables import writer
@@ -85,11 +85,16 @@ def parse_columns(texts: list[str] | None) -> dict[str, str]:
     return columns
 
 
-def load_model(spec: str) -> Model:
-    """Load a spec by its path or its name, and print its warnings."""
-    from compartc.api.loading import load
+def load_model(spec: str, data: object = None) -> Model:
+    """Load a spec by its path or its name, and print its warnings. `data` is the command's table, if any."""
+    from compartc.api.loading import find_spec, load
+    from compartc.api.own_files import folder_of_own_file, reads_own_file, which_was_read
 
-    model = load(spec)
+    folder = None
+    if reads_own_file(find_spec(spec)):
+        folder = folder_of_own_file(data)
+        say(which_was_read(folder))
+    model = load(spec, folder=folder)
     print_diagnostics(model.warnings)
     return model
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from compartc.diagnostics import Diagnostic, Place
 from compartc.model.capabilities import Feature, FeatureUse
-from compartc.spelling import did_you_mean, element_names
+from compartc.spelling import did_you_mean, element_names, label_positions
 
 if TYPE_CHECKING:
     from compartc.language.expressions import Expr
@@ -158,10 +158,14 @@ class Outline:
             raise KeyError(
                 f"write one stratum like `{self.strata(name)[0]}`" if axes else f"`{name}` has no strata"
             )
+        indices = []
         for axis, label in zip(axes, labels, strict=True):
-            if label not in self.axes[axis]:
-                raise KeyError(f"`{axis}` has no label `{label}`: {did_you_mean(label, self.axes[axis])}")
-        return tuple(self.axes[axis].index(label) for axis, label in zip(axes, labels, strict=True))
+            known = self.axes[axis]
+            index = known.index(label) if label in known else label_positions(known).get(label)
+            if index is None:
+                raise KeyError(f"`{axis}` has no label `{label}`: {did_you_mean(label, known)}")
+            indices.append(index)
+        return tuple(indices)
 
     def size(self, names: Iterable[str]) -> int:
         """Return the number of elements that these names have together."""

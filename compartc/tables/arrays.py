@@ -5,7 +5,7 @@ axis and whose columns are the second. Finer age bands than the index has are re
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,7 +50,12 @@ def read_labels(file: File, title: str, options: Conventions, notes: list[Diagno
             )
             raise table.fault(row, column, "this label's letters depend on the encoding", hint)
     notes += table.warnings
-    return list(dict.fromkeys(label_of(row.cells[column]) for row in table.rows))
+    labels: dict[str, str] = {}
+    for row in table.rows:
+        cell = row.cells[column]
+        # A code such as `01` keeps its zero, and is still the same label as `1`.
+        labels.setdefault(label_of(cell), cell if cell.isascii() and cell.isdecimal() else label_of(cell))
+    return list(labels.values())
 
 
 def read_array(
@@ -268,7 +273,11 @@ def _is_counter(cells: list[str]) -> bool:
 
 
 def _is_mostly_labels(cells: list[str], axis: Axis) -> bool:
-    return not _is_counter(cells) and 2 * len(set(map(label_of, cells)) & set(axis.labels)) > len(cells)
+    return not _is_counter(cells) and 2 * len(_as_labels(cells) & _as_labels(axis.labels)) > len(cells)
+
+
+def _as_labels(cells: Iterable[str]) -> set[str]:
+    return set(map(label_of, cells))
 
 
 def _from_column(table: TextTable, column: int, axes: Sequence[Axis]) -> NDArray[np.float64]:
@@ -287,7 +296,7 @@ def _from_column(table: TextTable, column: int, axes: Sequence[Axis]) -> NDArray
     fitting = [
         i
         for i in others
-        if any({label_of(row.cells[i]) for row in table.rows} == set(a.labels) for a in axes)
+        if any(_as_labels(row.cells[i] for row in table.rows) == _as_labels(a.labels) for a in axes)
     ]
     fitting = [i for i in fitting if table.header.cells[i]]
     keys = next((found for found in (named, fitting, textual) if len(set(found)) >= len(axes)), None)
@@ -350,9 +359,7 @@ def _from_grid(table: TextTable, axes: Sequence[Axis]) -> NDArray[np.float64]:
     body = rows[1:] if has_header else rows
     has_side = not all(is_number(row.cells[0]) for row in body) or not rows[0].cells[0]
     side = [row.cells[0] for row in body]
-    has_side |= width == columns + 1 and (
-        _is_counter(side) or set(map(label_of, side)) == set(axes[0].labels)
-    )
+    has_side |= width == columns + 1 and (_is_counter(side) or _as_labels(side) == _as_labels(axes[0].labels))
     first = 1 if has_side else 0  # the first column of values
     is_vector = len(axes) == 1 and width - first == 1
     _require_shape(table, [len(body)] if is_vector else [len(body), width - first], axes)
@@ -375,7 +382,7 @@ def _from_grid(table: TextTable, axes: Sequence[Axis]) -> NDArray[np.float64]:
 def _holds_labels(row: Row, width: int, axes: Sequence[Axis]) -> bool:
     """Return whether a row of numbers is the header of a matrix: its columns' labels, or a counter."""
     cells = row.cells[max(width - len(axes[-1].labels), 0) : width]
-    return len(axes) == 2 and (_is_counter(cells) or set(map(label_of, cells)) == set(axes[1].labels))
+    return len(axes) == 2 and (_is_counter(cells) or _as_labels(cells) == _as_labels(axes[1].labels))
 
 
 def _require_shape(table: TextTable, found: list[int], axes: Sequence[Axis]) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from compartc.diagnostics.options import option
-from compartc.spelling import canonical, did_you_mean, listed
+from compartc.spelling import canonical, did_you_mean, label_positions, listed
 from compartc.tables.bands import Band, bands_of, covering_bands, index_bands
 from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
@@ -30,7 +30,7 @@ def positions_of(cells: Collection[str], axis: Axis, is_guessed: bool) -> dict[s
     known = {normalise_title(label): i for i, label in enumerate(axis.labels)}
     if len(known) < len(axis.labels):  # some labels differ only in case or spacing
         known = {}
-    exact = {canonical(label): i for i, label in enumerate(axis.labels)}
+    exact = label_positions(axis.labels)
     positions = {}
     for cell in cells:
         # The last match stands, so the likeliest spelling comes last.

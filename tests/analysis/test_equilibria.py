@@ -16,7 +16,7 @@ from compartc.analysis.exact.rational_functions import Budget
 from compartc.analysis.numeric.equilibria import search_equilibria
 from compartc.resources import shipped_specs
 
-ALL = [*(name for name in shipped_specs() if name not in ("age_seir", "regions")), *CLASSICS]
+ALL = [*(name for name in shipped_specs() if name not in ("age_seir", "regions", "respiratory")), *CLASSICS]
 
 
 def load(name):

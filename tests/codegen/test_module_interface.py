@@ -46,7 +46,7 @@ def test_outputs_have_their_closed_forms(backend):
     assert_allclose(members[1, :, 2], -np.diff([100, *(x**2 / 100)]), rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", shipped_specs())
+@pytest.mark.parametrize("name", sorted(shipped_specs().keys() - {"respiratory"}))  # its runs are random
 @pytest.mark.filterwarnings("ignore")
 def test_the_outputs_of_shipped_specs_are_those_of_a_run(name):
     model = compartc.load(name)

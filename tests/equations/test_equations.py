@@ -18,6 +18,7 @@ from equations.specs import FORMS, inside_domain, random_arrays, with_every_func
 
 @pytest.mark.slow(every=3)
 @pytest.mark.parametrize("name", shipped_specs())
+@pytest.mark.filterwarnings("ignore:`admissions` is NaN")
 def test_a_shipped_spec_has_the_whole_modules_equations(name):
     model = compartc.load(name)
     assert_same_equations(short_module(model), module_of(model))

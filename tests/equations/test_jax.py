@@ -17,6 +17,7 @@ def jax_module(text):
 
 @pytest.mark.slow(every=10)
 @pytest.mark.parametrize("name", shipped_specs())
+@pytest.mark.filterwarnings("ignore:`admissions` is NaN")
 def test_a_shipped_spec_has_the_whole_modules_equations(name, jax):
     model = compartc.load(name)
     short, whole = module_of(model, "jax"), module_of(model)

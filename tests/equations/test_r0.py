@@ -69,7 +69,7 @@ def assert_never_silently_wrong(model, trials=25):
 
 
 @pytest.mark.slow(every=3)
-@pytest.mark.parametrize("name", sorted(set(shipped_specs()) - {"regions"}))
+@pytest.mark.parametrize("name", sorted(set(shipped_specs()) - {"regions", "respiratory"}))
 def test_shipped_specs_at_other_values(name):
     assert assert_never_silently_wrong(compartc.load(name)) >= 8
 

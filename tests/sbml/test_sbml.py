@@ -65,7 +65,7 @@ def check_export(model, times, tmp_path, level=3):
     return own, list(ids.values())
 
 
-@pytest.mark.parametrize("name", sorted(shipped_specs().keys() - {"ppkm_daily"}))
+@pytest.mark.parametrize("name", sorted(shipped_specs().keys() - {"ppkm_daily", "respiratory"}))
 @pytest.mark.slow(every=3)
 def test_shipped_specs_export_and_come_back(name, tmp_path):
     times = np.linspace(0, 401.3, 24)

@@ -30,7 +30,7 @@ def estimate(
     """Estimate rates from observed compartments, by least squares on the change from each row to the next."""
     from compartc.api.arguments import find_data
 
-    model = load_model(spec)
+    model = load_model(spec, data)
     check_outputs(out.files, model, *values.files, find_data(data))
     if out.plot and window is None:
         raise error("E505", "a single estimate has nothing to draw", "give `--window`")

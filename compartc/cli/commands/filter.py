@@ -35,7 +35,7 @@ def filter_data(
     """Give the stochastic model's likelihood at the given values, and its hidden states with bands."""
     from compartc.api.arguments import find_data
 
-    model = load_model(spec)
+    model = load_model(spec, data)
     if residuals:
         writer.check_format(residuals)
     check_outputs([*out.files, residuals], model, *values.files, schedule, find_data(data))

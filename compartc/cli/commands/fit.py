@@ -30,7 +30,7 @@ def fit(
     """Fit parameters and initial values to data, for use as --defaults. --set gives a first guess."""
     from compartc.api.arguments import find_data
 
-    model = load_model(spec)
+    model = load_model(spec, data)
     if residuals:
         writer.check_format(residuals)
     check_outputs([*out.files, residuals], model, *values.files, fitting.schedule, find_data(data))

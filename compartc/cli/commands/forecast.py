@@ -30,7 +30,7 @@ def forecast(
     curve: flags.CurveFile = None,
 ) -> None:
     """Give quantiles of what will be observed, in the hubverse's format."""
-    model = load_model(spec)
+    model = load_model(spec, data)
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | filtering._asdict() | values.arguments() | solver._asdict()
     arguments |= {

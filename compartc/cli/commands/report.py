@@ -52,7 +52,7 @@ def write_report(
     """Write the model up, as the model section of a paper would. --vary adds an optimal control."""
     from compartc.api.warning_handling import collect_warnings
 
-    model = load_model(spec)
+    model = load_model(spec, data)
     with collect_warnings() as warnings:
         model.report(
             output,

@@ -38,7 +38,7 @@ def sample(
     curve: flags.CurveFile = None,
 ) -> None:
     """Draw from the posterior, for use as --draws. Without --estimate, of all that have a prior."""
-    model = load_model(spec)
+    model = load_model(spec, data)
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | filtering._asdict() | values.arguments() | solver._asdict()
     result = sample_and_show(

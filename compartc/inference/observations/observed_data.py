@@ -18,6 +18,7 @@ from compartc.inference.observations.columns import (
 from compartc.inference.observations.covariates import covariate_names, find_covariates
 from compartc.inference.observations.formulas import ObservationModel
 from compartc.inference.observations.series import OVER_EMPTY_CELLS, SQUARES, ObservedSeries, SeriesMaker
+from compartc.inference.observations.totals import totals_among_strata
 from compartc.inference.observations.version_notes import revision_warnings
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
@@ -133,6 +134,7 @@ def compare(
         for meaning, choice in maker.periods(period, counted).items()
     }
     warnings = merged(table.warnings + maker.warnings + _span_of_rows(outline, aligned))
+    warnings += totals_among_strata(aligned.values)
     warnings += revision_warnings(next(iter(readings.values())))
     return ObservedData(with_formulas(runner, [*maker.outputs, *also]), readings, is_squares, warnings)
 

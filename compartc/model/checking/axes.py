@@ -7,7 +7,7 @@ from compartc.diagnostics import Findings, Span
 from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.model.data_files import DataFiles
-from compartc.spelling import canonical, closest, did_you_mean, listed
+from compartc.spelling import canonical, closest, did_you_mean, label_positions, listed
 from compartc.tables.arrays import read_labels
 
 MOST_LABELS = 1_000_000
@@ -76,9 +76,7 @@ class Subscripts:
 
     def __init__(self, findings: Findings, axes: Mapping[str, Sequence[str]]) -> None:
         self.findings, self.axes = findings, axes
-        self._positions = {
-            axis: {canonical(x): i for i, x in enumerate(labels)} for axis, labels in axes.items()
-        }
+        self._positions = {axis: label_positions(labels) for axis, labels in axes.items()}
         self.bound: dict[str, ex.Index] = {}
         # Whether a word that is neither a label nor bound becomes a variable, as in the ends of a flow.
         self.may_bind = False
