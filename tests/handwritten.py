@@ -257,7 +257,7 @@ def respiratory(times):
 
     def rhs(y, _):
         s, i = y.reshape(2, 5)
-        new = s * (0.34 * (0.99 * i / n + 0.01 * i.sum() / n.sum()) + 2e-7)
+        new = 0.34 * s * 0.001 * ((i / n + 6e-7) / 0.001) ** 0.985
         return np.concatenate([0.03 * (n - s - i) - new, new - i / 3])
 
     return solve(rhs, [*0.999 * n, *0.001 * n], times)
