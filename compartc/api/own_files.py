@@ -8,8 +8,10 @@ from typing import Any, TypeVar, cast
 from compartc import resources
 from compartc.api.arguments import files_among, find_data
 from compartc.api.warning_handling import warn
+from compartc.codegen.program import Program
 from compartc.diagnostics import Diagnostic
 from compartc.files import read_text
+from compartc.simulate.runner import Runner
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -56,8 +58,6 @@ def with_own_file(method: F) -> F:
 
 def _for_data(model: Any, data: Any) -> Any:
     """Return the model with the places of these data. Warn where they are not the expected ones."""
-    from compartc.api.loading import load
-
     files = _files_of(data)
     folder = folder_of_own_file(data)
     is_shipped = any(file.parent == resources.SPECS / "data" for file in files)
@@ -67,7 +67,9 @@ def _for_data(model: Any, data: Any) -> Any:
         hint = f"to choose them yourself, give `load({model.name!r}, folder=…)`"
         message = which_was_read(folder)
         warn([Diagnostic("W601", message[0].lower() + message[1:-1], hint)])
-    return model if folder == model.folder else load(model._follows_data, folder=folder)
+    if folder == model.folder:
+        return model
+    return type(model)(Runner(Program(model._runner.program.source, folder)), model._follows_data)
 
 
 def _files_of(data: Any) -> tuple[Path, ...]:
