@@ -14,6 +14,7 @@ from compartc.api.own_files import with_own_file
 from compartc.api.warning_handling import warn, warn_or_interrupt
 from compartc.diagnostics import error
 from compartc.diagnostics.options import option
+from compartc.files import PathLike
 from compartc.simulate.options import RunOptions
 
 if TYPE_CHECKING:
@@ -345,6 +346,10 @@ class InferenceMethods(ModelBase):
         ahead: Any,
         backtest: bool = False,
         origins: int | None = None,
+        hub: PathLike | None = None,
+        hub_task: Mapping[str, Any] | None = None,
+        hub_series: str | None = None,
+        hub_samples: bool = False,
         defaults: Params = None,
         schedule: Any = None,
         varying: str | None = None,
@@ -374,6 +379,10 @@ class InferenceMethods(ModelBase):
             ahead: The time to look ahead from the last row of the data. With dates it is in days.
             backtest: Whether to forecast from past times too, and score those forecasts.
             origins: From how many past times, by default 8.
+            hub: The path of a forecast hub's `tasks.json`. The table is then one that this hub accepts.
+            hub_task: Values of the hub's task ids that the data leave open, such as `{"location": "06"}`.
+            hub_series: The observation that the hub is to get, if there are several.
+            hub_samples: Whether the hub's table has sample paths too, below the quantiles.
 
         Returns:
             A `Forecast`, with a row for each series, time and quantile.
@@ -382,7 +391,9 @@ class InferenceMethods(ModelBase):
         from compartc.inference.bayes.chains import ConvergenceTarget
         from compartc.inference.filtering.options import FilterOptions
         from compartc.inference.forecasting.forecast import ForecastResult
+        from compartc.inference.forecasting.hubs.submission import hub_request
 
+        request = hub_request(hub, hub_task, hub_series, hub_samples)
         precision = ConvergenceTarget.of_samples(samples)
         reading = with_as_of(reading, as_of)
         given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
@@ -402,6 +413,6 @@ class InferenceMethods(ModelBase):
         )
         filtering = FilterOptions(filter, particles, threads)
         problem = self._inference_problem(given, fit, run_options, filtering, may_be_given=True)
-        forecast = ForecastResult(problem, precision, ahead, backtest, origins)
-        result = Forecast(forecast, given.inputs)
+        forecast = ForecastResult(problem, precision, ahead, backtest, origins, request)
+        result = Forecast(forecast, given.inputs + files_among(hub))
         return warn_or_interrupt(result, result.warnings, forecast.is_partial)

@@ -85,6 +85,7 @@ class Forecast(McmcResult):
         scores_by_horizon: Its scores by horizon, over all series; or None.
         scores_overall: Its scores over all series and horizons, or None.
         backtest: A table with a row for each past forecast of a value, or None.
+        hub: What the table for a hub holds, such as its `target`, and the `file_name` it expects; or None.
     """
 
     def __init__(self, forecast: ForecastResult, inputs: tuple[Path, ...]) -> None:
@@ -96,6 +97,7 @@ class Forecast(McmcResult):
         posterior = forecast.posterior
         self.posterior = Posterior(posterior, inputs) if isinstance(posterior, ChainPosterior) else None
         self.converged = posterior.has_converged
+        self.hub = json_fields["hub"]
         backtest = json_fields["backtest"]
         self.scores = backtest["scores"] if backtest else None
         self.scores_by_horizon = forecast.backtest.scores.by_horizon if forecast.backtest else None
@@ -122,3 +124,14 @@ class Forecast(McmcResult):
         from compartc.report.terminal.forecasts import backtest_lines
 
         return backtest_lines(self._forecast)
+
+    def _hub_lines(self) -> list[str]:
+        """Return what was chosen for the hub as lines of text."""
+        from compartc.report.terminal.forecasts import hub_lines
+
+        return hub_lines(self._forecast)
+
+    def _save_paths(self, path: Path) -> Path:
+        """Write the sample paths, and return the path of the file, which differs for a partial result."""
+        json_fields = {"model": self._json_fields["model"], "partial": self._json_fields["partial"]}
+        return writer.save(path, self.paths._columns, json_fields)

@@ -74,15 +74,18 @@ def split_names(text: str | None) -> list[str]:
 
 def parse_columns(texts: list[str] | None) -> dict[str, str]:
     """Return the header that `--column NAME=HEADER` ties to each name."""
-    columns: dict[str, str] = {}
+    return parse_pairs(texts, "--column", "NAME=HEADER")
+
+
+def parse_pairs(texts: list[str] | None, flag: str, form: str) -> dict[str, str]:
+    """Return the text after `=` for each name of a repeated flag. `form` shows how one is written."""
+    pairs: dict[str, str] = {}
     for text in texts or []:
-        name, equals, header = (part.strip() for part in text.partition("="))
-        if not (name and equals and header) or name in columns:
-            raise typer.BadParameter(
-                f"write NAME=HEADER, once for each name, not `{text}`", param_hint="--column"
-            )
-        columns[name] = header
-    return columns
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value) or name in pairs:
+            raise typer.BadParameter(f"write {form}, once for each name, not `{text}`", param_hint=flag)
+        pairs[name] = value
+    return pairs
 
 
 def load_model(spec: str, data: object = None) -> Model:

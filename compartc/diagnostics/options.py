@@ -17,7 +17,7 @@ _SAME_NAME = (
     "add ahead at atol backend backtest boundary capacity certainty cost data defaults design doses draws dt "
     "estimate every filter infected least_squares level maximize method minimize only origins parameter "
     "params particles period population rtol runs samples scenario schedule seed starts step subject_to "
-    "threads until vary varying weighted window"
+    "hub hub_samples hub_series hub_task threads until vary varying weighted window"
 )
 # In Python these are keys of the argument `reading`.
 READING_OPTIONS = (

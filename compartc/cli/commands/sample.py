@@ -50,17 +50,26 @@ def sample(
 
 
 def check_files(
-    model: Model, out: Output, curve: Path | None, data: Path, fitting: FitFlags, values: ValueFlags
+    model: Model,
+    out: Output,
+    curve: Path | None,
+    data: Path,
+    fitting: FitFlags,
+    values: ValueFlags,
+    paths: Path | None = None,
+    hub: Path | None = None,
 ) -> None:
     """Refuse, before any work is done, outputs that cannot be written or would replace an input."""
     from compartc.api.arguments import find_data
 
+    if paths:
+        writer.check_format(paths)
     if curve:
         writer.check_format(curve)
         if not fitting.varying:
             hint = "add `--varying beta`, or leave it out"
             raise error("E505", "`--curve` is given, but nothing varies", hint)
-    check_outputs([*out.files, curve], model, *values.files, fitting.schedule, find_data(data))
+    check_outputs([*out.files, curve, paths], model, hub, *values.files, fitting.schedule, find_data(data))
 
 
 def sample_and_show(call: Callable[[], R], out: Output, curve: Path | None) -> R:

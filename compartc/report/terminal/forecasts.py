@@ -101,3 +101,26 @@ def _score_table(rows: Mapping[str, Scores]) -> list[str]:
             for name, x in rows.items()
         ),
     ]
+
+
+def hub_lines(outlook: ForecastResult) -> list[str]:
+    """Return the lines that say what a hub gets, and under which name. Without a hub, there are none."""
+    if not outlook.hub:
+        return []
+    submission = outlook.hub.submission
+    sent = submission.json_fields()
+    target = f"`{sent['target']}`" + (f" ({sent['target_name']})" if sent["target_name"] else "")
+    horizons, places = sent["horizons"], sent["locations"]
+    parts = [
+        f"Round {sent['reference_date']}",
+        f"horizon {horizons[0]}" if len(horizons) == 1 else f"horizons {horizons[0]} to {horizons[-1]}",
+    ]
+    if places:
+        parts.append(f"location {places[0]}" if len(places) == 1 else f"{len(places):,} locations")
+    if len(places) > 1 and len(submission.units[0].series) > len(submission.units[-1].series):
+        parts.append(f"of which {places[0]} is the sum of the others")
+    return [
+        f"For the hub, `{sent['observation']}` is {target}.",
+        f"{', '.join(parts)}.",
+        f"The hub expects the file as model-output/TEAM-MODEL/{sent['file_name']}.",
+    ]
