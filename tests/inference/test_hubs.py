@@ -87,12 +87,12 @@ def test_flusight(cli, tmp_path):
     spec = SPEC.replace('"01", "02"', 'read("places.csv", "location")').replace("[1, 3]", "1")
     (tmp_path / "flu.comp").write_text(spec.replace("2020-12-01", "2024-12-01").replace("a = 1", "a = 50"))
     data = outside("hubs/flu_admissions.csv.gz")
-    options = f"--column y=value --from 2024-12-21 --as-of 2025-01-08 --ahead 28 --samples 200 --hub {hub}"
+    options = f"--column y=value --from 2024-12-28 --as-of 2025-01-15 --ahead 28 --samples 200 --hub {hub}"
     code, _, err = cli("forecast", "flu.comp", data, *options.split(), "--hub-samples", "-o", "sent.csv")
-    assert code == 0 and "`wk inc flu hosp`" in err and "2025-01-11-TEAM-MODEL.csv" in err, err
+    assert code == 0 and "`wk inc flu hosp`" in err and "2025-01-18-TEAM-MODEL.csv" in err, err
     rows = accepted_rows(tmp_path / "sent.csv", hub)
     assert len(rows) == 53 * 4 * (23 + 100)
-    assert [rows[0][x] for x in ("reference_date", "horizon", "location")] == ["2025-01-11", "0", "US"]
+    assert [rows[0][x] for x in ("reference_date", "horizon", "location")] == ["2025-01-18", "0", "US"]
 
 
 def test_other_columns_and_output_types(tmp_path):
@@ -133,7 +133,7 @@ ALL_REQUIRED = model_task("deaths", location=required("US"), horizon=required(1)
 ALL_REQUIRED["task_ids"]["target"] = required("deaths")
 REFUSED = {
     "no round of the hub follows the last row, 2021-03-06": {"data": rows_to("2021-03-06")},
-    "no round of the hub follows `as_of`, 2021-02-24": {
+    "no round of the hub follows the date of the data, 2021-02-24": {
         "data": WEEKS | {"as_of": ["2021-01-20"] * 6},
         "as_of": "2021-02-24",
     },

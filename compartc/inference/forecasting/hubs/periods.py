@@ -48,7 +48,7 @@ def next_round(
     if coming and (coming[0] - known).days <= max(UNIT_DAYS[unit][1], 7):
         return coming[0]
     nearest = [*[x for x in dates if x not in coming][-1:], *coming[:1]]
-    what = "the last row" if known == last_row else option("as_of")
+    what = "the last row" if known == last_row else "the date of the data"
     message = f"no round of the hub follows {what}, {known}: the nearest is {' or '.join(map(str, nearest))}"
     hint = (
         f"give the data of a round, as with {option('as_of')} or {option('until')}; "

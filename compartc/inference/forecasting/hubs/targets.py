@@ -153,7 +153,8 @@ def _choosing(target: Target) -> str:
 
 def _passing(targets: list[Target], check: Callable[[Target], Any]) -> list[Target]:
     """Return the targets that pass a check. If none does, raise the reasons."""
-    passed, reasons = [], []
+    passed = []
+    reasons: list[Diagnostic] = []
     for target in targets:
         try:
             check(target)
