@@ -264,7 +264,7 @@ class Model(InferenceMethods):
         from compartc.uncertainty.sweep import plan_sweep
 
         given = self._values(params, defaults, None, tables=_tables(schedule, draws, run_options))
-        experiment = given.experiment(as_list(measures), self._run_options(None, seed, run_options), at)
+        experiment = given.experiment(as_list(measures), RunOptions(seed=seed, **run_options), at)
         plan = plan_sweep(experiment, vary, scenarios, samples, design, runs)
         return PendingSweep(plan, Workers(threads, client), given.inputs, has_draws=draws is not None)
 

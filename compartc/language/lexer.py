@@ -49,6 +49,7 @@ _STRAY_HINTS = {
     "|": "write `or`, or `abs(x)` for a magnitude",
     "!": "write `not`, or `!=`",
     "\\": "write plain names, such as `beta` or `β`; a line goes on after a trailing operator or comma",
+    "∘": "`dW` is Itô's: for Stratonovich's `g ∘ dW`, write `g * dW` and add g g′ / 2 to the drift",
     "√": "write `sqrt(x)`",
     ".": "write `cos(x)` for `np.cos(x)`, `*` for `.*`, and no `...`; a number has one decimal point",
     "∅": "leave that side of the arrow empty: `-> S : 1`",

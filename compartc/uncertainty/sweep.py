@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.analysis.summaries.ensembles import SummariesJob
+from compartc.analysis.summaries.ensembles import SummariesJob, need_runs
 from compartc.diagnostics import Diagnostic, Interrupted, as_dicts, error
 from compartc.diagnostics.options import option
 from compartc.diagnostics.quiet import ignoring_warnings
@@ -236,6 +236,12 @@ def plan_sweep(
     """
     outline, options = experiment.runner.outline, experiment.options
     require(Operation.SWEEP, outline.features)
+    if need_runs(experiment.runner.program.graph, experiment.measures):
+        options = options.for_model(outline)
+        experiment = experiment._replace(options=options)
+    elif options.method == "sde":  # a job cannot tell it from the default for noise
+        message = f"these summaries do not depend on {option('method')}"
+        raise error("E505", message, "leave it out: none of them needs a run")
     varied = read_varied(experiment.runner.settable, vary, pairs_are_ranges=samples is not None)
     if samples is not None and not varied:
         varied = read_varied(experiment.runner.settable, list(outline.ranges), pairs_are_ranges=True)

@@ -200,12 +200,20 @@ def test_differentials_with_strata_and_a_named_term(motion, axes):
         ("param dt = 1\ndI = I * dt", "declares `dt`"),
         ("param dW = 1\ndI = I * dt + dW", "neither `dt` nor"),
         ("compartments B\ndI = I * dt + dB", "or the change in `B`"),
+        ("dI = I * dW1 + sigma * dW_1", "would be independent"),
+        ("dS = -I * dW₁\ndI = I * dW1", "would be independent"),
+        ("dS = -I * dW\ndI = I * dW_t", "would be independent"),
         ("dI = I * dt + dW[k]", "axis of this index"),
     ],
 )
 def test_a_faulty_equation_in_differentials(equation, cause):
     (fault,) = errors(HEAD + equation)
     assert fault.code == "E216" and cause in fault.message and fault.hint and fault.place
+
+
+@pytest.mark.parametrize(("term", "advice"), [("I ∘ dW", "Stratonovich"), ("I * dZ", "`dW_Z`")])
+def test_other_notations_for_noise_are_explained(term, advice):
+    assert advice in errors(f"{HEAD}dI = -I * dt + {term}")[0].hint
 
 
 def test_equations_are_printed_in_differentials():

@@ -323,6 +323,12 @@ def test_the_command_runs_a_spec_with_noise_by_sde(cli, tmp_path):
     assert np.loadtxt(out.splitlines()[1:], delimiter=",")[:, 2] == pytest.approx(runs["I"].ravel())
 
 
+@pytest.mark.parametrize("idle", [{"method": "sde"}, {"dt": 1}, {"seed": 1}, {"runs": 3}])
+def test_a_sweep_that_makes_no_run_refuses_the_options_of_runs(idle):
+    with pytest.raises(compartc.CompartcError, match=f"E505(?s:.*){next(iter(idle))}"):
+        loads(EPIDEMIC).sweep("R0", {"beta": [0.2, 0.4]}, **idle)
+
+
 def test_a_sweep_may_measure_only_the_analysis():
     sweep, codes = codes_of(lambda: loads(EPIDEMIC).sweep("R0", {"beta": [0.2, 0.4]}))
     assert sweep["R0"] == pytest.approx([1, 2]) and "W318" in codes

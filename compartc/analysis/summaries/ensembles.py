@@ -87,6 +87,11 @@ def read_measure(graph: Graph, text: str) -> ex.Expr:
     return ex.unplaced(formula)
 
 
+def need_runs(graph: Graph, texts: Sequence[str]) -> bool:
+    """Return whether one of these measures needs a run of the model, and not only its analysis."""
+    return any(map(is_of_run, graph.summaries(*(read_measure(graph, text) for text in texts))))
+
+
 class SummariesJob:
     """A job that evaluates measures for a batch of members, with a column for each.
 
@@ -161,7 +166,7 @@ class SummariesJob:
         if not any(needs_rows(graph, x) for x in of_run):
             idle.append("step")
         if not of_run:
-            idle += ["until", "method", "rtol", "atol"]
+            idle += ["until", "method", "dt", "rtol", "atol"]
         default_method = RunOptions().for_model(self.runner.outline).method
         for name in idle:
             value = getattr(options, name)

@@ -3,6 +3,9 @@
 Each round draws points from a mixture, runs a filter at each, and refits the mixture to the weighted points
 (Cappé et al. 2008). The weights are tempered so that enough points count (Koblents and Míguez 2015). Nothing
 here is kept as a draw, so none of it has to be exact.
+
+A filter's *shares* are the terms of its log-likelihood, one for each observation. It *dies* at an observation
+that none of its particles can give, and its shares are -inf from there on.
 """
 
 import contextlib
@@ -70,7 +73,7 @@ class WarmUp:
         self._noise = 0.0
         self._count = max(192, 48 * len(space.names))
         with contextlib.closing(Progress(_MOST_ROUNDS, "rounds of warm-up, at most")) as self._progress:
-            self._temper(*self._find_living_filters())
+            self._adapt_mixture(*self._find_living_filters())
 
     def _find_living_filters(self) -> tuple[Vector, Vector]:
         """Return points and their log-densities, of which some are finite. Raise if none can be found.
@@ -80,7 +83,7 @@ class WarmUp:
         """
         density, order = self.density, self.density.filter.order
         most = self.particles if self._is_given else min(self._most, _MOST_SEARCHING)
-        furthest, stalls, count = np.full((1, len(order)), -np.inf), 0, self._count
+        longest_lived, stalls, count = np.full((1, len(order)), -np.inf), 0, self._count
         while True:
             self._progress.update(0)
             points = self.mixture.draw(count, self._generator)
@@ -90,15 +93,15 @@ class WarmUp:
                 return points, logs
             is_explained = np.isfinite(shares[:, order])
             lengths = is_explained.sum(axis=1)
-            if lengths.max() > np.isfinite(furthest).sum():
-                furthest = shares[lengths.argmax()][None]
+            if lengths.max() > np.isfinite(longest_lived).sum():
+                longest_lived = shares[lengths.argmax()][None]
             elif self.particles < most:
                 self.particles = min(4 * self.particles, most)
                 count = max(count // 2, 40)
             elif stalls < 2:
                 stalls += 1
             else:
-                raise self._no_start_error(furthest)
+                raise self._no_start_error(longest_lived)
             if lengths.max():
                 so_far = np.where(is_explained, shares[:, order], 0.0).sum(axis=1)
                 best = np.lexsort((so_far, lengths))[-int(count * _KEPT) :]
@@ -106,18 +109,25 @@ class WarmUp:
                 # So few points would soon shrink it to nothing.
                 self.mixture = Mixture(self.mixture.weights, self.mixture.means, 2 * self.mixture.covariances)
 
-    def _no_start_error(self, furthest: Vector) -> CompartcError:
-        """Return the error for a search in which no filter lived longer than the one with these shares."""
+    def _no_start_error(self, longest_lived: Vector) -> CompartcError:
+        """Return the error for a search in which every filter died or failed.
+
+        It names the observation that killed the longest-lived filter, whose shares are given.
+        """
         density = self.density
         if density.failure and 2 * density.undefined > density.runs:
             hint = "check the ranges and the first guesses"
             return CompartcError(density.failure, Diagnostic("E601", "no start has a likelihood", hint))
-        cause = density.filter.unexplained(furthest, self.particles)
+        cause = density.filter.unexplained(longest_lived, self.particles)
         message = f"{cause.message}, at any of the {density.runs:,} sets of values that were tried"
         return CompartcError(dataclasses.replace(cause, message=message))
 
-    def _temper(self, points: Vector, logs: Vector) -> None:
-        """Refit the mixture until the weights need little tempering, or until it no longer gains."""
+    def _adapt_mixture(self, points: Vector, logs: Vector) -> None:
+        """Refit the mixture round by round, from these points and log-densities, and choose the particles.
+
+        It ends when the weights need little tempering, when the mean log-density has stopped rising, or when
+        the filters are hopelessly noisy.
+        """
         highest, stalls = -np.inf, 0
         for k in range(_MOST_ROUNDS):
             self._progress.update(k)
@@ -197,7 +207,10 @@ class WarmUp:
             raise improper_error(space, improper)
 
     def _is_flat_along(self, axis: int, point: Vector, log_likelihood: float) -> bool:
-        """Return whether the likelihood stays so high along an axis that its far end outweighs the bulk."""
+        """Return whether the likelihood fails to fall as one unknown grows from `point` to its largest value.
+
+        Under a flat prior the far values have more room, so it must fall by more than the logarithm of that.
+        """
         space = self.density.space
         start = space.values(point)
         end = space.values(space.box[1])[axis]

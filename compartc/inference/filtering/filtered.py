@@ -164,6 +164,7 @@ class FilterResult:
             arguments = particles.arguments(stage)
             was_alive = ~particles.is_dead
             record.shares[:, stage.positions] = particles.weigh(stage, arguments)
+            particles.stop_exploded(record.shares[:, stage.positions])
             if particles.failure:
                 raise CompartcError(particles.failure)
             for position, item, its_arguments in zip(stage.positions, stage.observed, arguments, strict=True):

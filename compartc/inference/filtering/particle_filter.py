@@ -128,9 +128,10 @@ class ParticleFilter:
             members = slice(batch.start * values_per_filter, batch.stop * values_per_filter)
             own_values = some_members(self.outline, values, members)
             own_seed = np.random.SeedSequence(list(seed), spawn_key=(batch.start,))
-            return work(
-                Particles(self.job, own_values, batch.stop - batch.start, particles, own_seed, halt), batch
-            )
+            started = Particles(self.job, own_values, batch.stop - batch.start, particles, own_seed, halt)
+            if self.options.method == "ssa":
+                started.limit_growth(max(np.nanmax(item.values, initial=0.0) for item in self.series))
+            return work(started, batch)
 
         # Compiled code does not see Ctrl-C, so even one batch gets a thread, which `halt` stops.
         results = []
@@ -174,6 +175,7 @@ class ParticleFilter:
         for stage in self.stages:
             particles.advance(stage)
             shares[:, stage.positions] = particles.weigh(stage, particles.arguments(stage))
+            particles.stop_exploded(shares[:, stage.positions])
             if particles.is_dead.all() or stage is self.stages[-1]:
                 break
             particles.resample(stage, particles.draw_ancestors())

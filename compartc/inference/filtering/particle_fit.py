@@ -39,6 +39,8 @@ from compartc.uncertainty.ranges import Vary
 _AIMED_SD, _LEAST_PARTICLES = 0.4, 200
 # An interval that reaches so many times the size of its estimate is open.
 _FURTHEST = 1000.0
+# The share of the filters near the intervals that may fail without a warning.
+_MOST_FAILING = 0.02
 # Each part of the work has its own random numbers.
 _SEARCH, _CHOICE, _DESIGN, _PAIRS, _EVALUATION = range(5)
 
@@ -88,6 +90,9 @@ class ParticleFitter:
         self._swarms: Swarms | None = None
         self._profiles: Profiles | None = None
         self._particles = self._given_particles or _LEAST_PARTICLES
+        # How many filters were run near the intervals, and the reason for each of those that failed.
+        self._filters_near_ends = 0
+        self._failures: list[Diagnostic] = []
 
     def fit(self) -> FilterFit:
         """Return the fit. After Ctrl-C it is partial, unless nothing had been found."""
@@ -154,7 +159,22 @@ class ParticleFitter:
         )
         if number == 0 and np.isneginf(found.log_likelihoods).all():
             raise self._filter.no_likelihood_error(found, self._particles)
+        if number and found.failure:  # the first round also tries values that are far off
+            self._failures += [found.failure] * int(found.has_failed.sum())
+        self._filters_near_ends += len(found.has_failed) if number else 0
         return found.log_likelihoods.reshape(-1, 2)
+
+    def _failure_warnings(self) -> list[Diagnostic]:
+        """Return a warning if more than a few filters near the estimates and the intervals' ends failed."""
+        share = len(self._failures) / max(self._filters_near_ends, 1)
+        if share <= _MOST_FAILING:
+            return []
+        message = (
+            f"{share:.0%} of the values that were tried near the intervals have no likelihood; "
+            f"in one run, {self._failures[0].message}"
+        )
+        hint = "they are taken as impossible; if they are not, the intervals are cut short"
+        return [Diagnostic("W403", message, hint)]
 
     def _finished(self) -> FilterFit:
         """Return the fit at the surface's maximum, with the log-likelihood of fresh filters there."""
@@ -180,7 +200,7 @@ class ParticleFitter:
             )
             hint = f"fit again from this result, with more than {self._particles:,} {option('particles')}"
             warnings.append(Diagnostic("W604", message, hint))
-        warnings += intervals.warnings(self._particles)
+        warnings += intervals.warnings(self._particles) + self._failure_warnings()
         return self._result(values, intervals, evaluation, warnings, is_partial=False)
 
     def _evaluate(self, values: Vector) -> tuple[Evaluation, list[Diagnostic]]:
@@ -209,7 +229,7 @@ class ParticleFitter:
         position, whole = self._with_whole_counts(self._profiles.surface)
         values = intervals.snapped(position)
         values[list(whole)] = list(whole.values())
-        warnings += intervals.warnings(self._particles)
+        warnings += intervals.warnings(self._particles) + self._failure_warnings()
         return self._result(values, intervals, unknown, warnings, is_partial=True)
 
     def _result(

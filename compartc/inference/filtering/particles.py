@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.inference.filtering.growth import GrowthGuard
 from compartc.inference.filtering.stages import Stage
 from compartc.inference.observations.series import ObservedSeries
 from compartc.runtime.core.failure import SimulationError
@@ -63,6 +64,7 @@ class Particles:
         self.failure: Diagnostic | None = None
         self.weights = np.ones((filters, size))
         self.start_warnings: list[Diagnostic] = []
+        self._guard: GrowthGuard | None = None
         self._start(values)
 
     def _start(self, values: Values) -> None:
@@ -100,6 +102,30 @@ class Particles:
             # Starting reads only the schedule's first row, so all members can share one copy of the rest.
             self._run(np.array([runner.outline.start]))
             self.states.share_schedule(with_table(p[0], values))
+
+    def limit_growth(self, largest_observation: float) -> None:
+        """Before the first stage, limit the jumps of each particle, and the sizes for `stop_exploded`."""
+        self._guard = GrowthGuard(self._mean_populations(self.states.y0), largest_observation)
+        self.states.most_jumps = self._guard.most_jumps
+
+    def stop_exploded(self, shares: Vector) -> None:
+        """After `weigh`, which gave `shares`, stop the filters that explode. They count as failed.
+
+        It does nothing without `limit_growth`.
+        """
+        if self._guard is None:
+            return
+        has_exploded = self._guard.exploded(self._mean_populations(self.rows[:, -1]), shares)
+        if has_exploded.any():
+            self.failure = self.failure or self._guard.failure(has_exploded)
+        self.has_failed |= has_exploded
+        self.is_dead |= self.has_failed
+
+    def _mean_populations(self, states: Vector) -> Vector:
+        """Return each filter's mean of the sum of all compartments, under `weights`."""
+        outline = self._job.runner.outline
+        totals = np.nan_to_num(states[:, : outline.size(outline.compartments)].sum(axis=1))
+        return (self.weights * self._by_filter(totals)).sum(axis=1) / np.maximum(self.weights.sum(axis=1), 1)
 
     def _by_filter(self, array: Any) -> Any:
         return array.reshape(self.filters, self.size)

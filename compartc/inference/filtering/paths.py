@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import Diagnostic, once_each
-from compartc.diagnostics.options import option
 from compartc.inference.filtering.particle_filter import LikelihoodEstimates, ParticleFilter, Seed
 from compartc.inference.filtering.particles import Particles
 from compartc.inference.filtering.stages import with_future
@@ -22,10 +21,6 @@ from compartc.simulate.values import Values
 
 # A genealogy that holds fewer numbers than this is not worth pruning.
 _LEAST_PRUNED = 2_000_000
-# Exact jumps follow a population to this size, or to so many times its start or the largest observation.
-_MOST_INDIVIDUALS, _MOST_GROWTH = 100_000, 100
-# A filter with a lower share of the log-likelihood at one stage has lost the data.
-_LOST_SHARE = -20.0
 
 
 class FilterPaths(NamedTuple):
@@ -90,13 +85,11 @@ class PathFilter:
         genealogy = _Genealogy(members, self._filter.size, self.width)
         warnings: list[Diagnostic] = []
         count = len(self.plain.stages)
-        guard = _GrowthGuard(self.plain, particles) if self.plain.options.method == "ssa" else None
         for stage in stages[:count]:
             particles.advance(stage)
             arguments = particles.arguments(stage)
             shares[:, stage.positions] = particles.weigh(stage, arguments)
-            if guard:
-                guard.check(shares[:, stage.positions].sum(axis=1))
+            particles.stop_exploded(shares[:, stage.positions])
             if particles.is_dead.all():
                 break
             genealogy.extend(stage.positions, arguments)
@@ -122,41 +115,6 @@ class PathFilter:
             drawn[:, :, observed:],
             warnings + particles.start_warnings,
         )
-
-
-class _GrowthGuard:
-    """Stops the filters whose populations explode, which would take for ever. They count as failed."""
-
-    def __init__(self, particle_filter: ParticleFilter, particles: Particles) -> None:
-        outline, self._particles = particle_filter.outline, particles
-        self._columns = outline.size(outline.compartments)
-        self._sizes = self._mean_sizes(particles.states.y0)
-        largest = max(item.values.max() for item in particle_filter.series)
-        self._limits = np.maximum(_MOST_GROWTH * np.maximum(self._sizes, largest), _MOST_INDIVIDUALS)
-        # A population may explode before the first row.
-        particles.states.most_jumps = int(10 * self._limits.max())
-
-    def _mean_sizes(self, states: Vector) -> Vector:
-        weights = self._particles.weights
-        sizes = np.nan_to_num(states[:, : self._columns].sum(axis=1)).reshape(weights.shape)
-        return (weights * sizes).sum(axis=1) / np.maximum(weights.sum(axis=1), 1.0)
-
-    def check(self, shares: Vector) -> None:
-        """After `weigh`, stop each filter that is past its limit, or has lost the data and soon would be."""
-        particles = self._particles
-        sizes = self._mean_sizes(particles.rows[:, -1])
-        expected = np.where(shares < _LOST_SHARE, sizes**2 / np.maximum(self._sizes, 1.0), 0.0)
-        has_exploded = np.maximum(sizes, expected) > self._limits
-        self._sizes = sizes
-        particles.is_dead |= particles.has_failed
-        if has_exploded.any():
-            particles.is_dead |= has_exploded
-            particles.has_failed |= has_exploded
-            message = (
-                f"the population grows past {self._limits[has_exploded][0]:,.0f}, too many for exact jumps"
-            )
-            failure = Diagnostic("E404", message, f"if it really does, give {option('method', 'tau')}")
-            particles.failure = particles.failure or failure
 
 
 class _Generation(NamedTuple):

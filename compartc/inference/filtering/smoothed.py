@@ -55,16 +55,21 @@ class SmoothedLikelihood:
     """
 
     def __init__(self, values: Vector, pairs: Vector, usual: Vector, low: Vector, high: Vector) -> None:
-        """Take the usual size of each unknown, and its finite bounds. Some estimate must be finite."""
+        """Find the plausible points, fit the surface around them, and find its maximum.
+
+        `usual` is the usual size of each unknown, and `low` and `high` are finite bounds. Some estimate must
+        be finite. A point's *depth* is how far its estimate lies below the highest.
+        """
         heights = np.logaddexp(*pairs.T) - np.log(2)
         self._highest = heights.max()
         depths = self._highest - heights
         order = np.argsort(depths, kind="stable")[: np.isfinite(depths).sum()]
-        enough = 3 * values.shape[1] + 5
-        pair_variances = _pair_variances(pairs, order[: 4 * enough])
-        reach = DROP + 2 + 2 * np.sqrt(pair_variances[order[: 4 * enough]].mean())
-        self.temperature = max(depths[order[:enough]].max() / reach, 1.0)
-        is_plausible = depths <= reach * self.temperature * (1 + 1e-9)
+        least_plausible = 3 * values.shape[1] + 5
+        pair_variances = _pair_variances(pairs, order[: 4 * least_plausible])
+        # It takes in the ends of the intervals, with room for the noise of the estimates.
+        plausible_depth = DROP + 2 + 2 * np.sqrt(pair_variances[order[: 4 * least_plausible]].mean())
+        self.temperature = max(depths[order[:least_plausible]].max() / plausible_depth, 1.0)
+        is_plausible = depths <= plausible_depth * self.temperature * (1 + 1e-9)
         self.noise = float(np.sqrt(pair_variances[is_plausible].mean()))
 
         largest = np.abs(values[is_plausible]).max(axis=0)
@@ -82,9 +87,9 @@ class SmoothedLikelihood:
         # The logarithm of an unbiased estimate is too low by half its variance, while that is small.
         self.heights = heights + np.minimum(single / 4, 1.0)
         self.variances = single / 2 + 1e-3
-        self._surface = self._fit(reach, radii < 2 * self._radius)
+        self._surface = self._fitted_surface(plausible_depth, radii < 2 * self._radius)
         self._tried_heights = np.where(radii < self._radius, self._surface.mean(positions), -np.inf)
-        self.best = self._supported(self.maximum())
+        self.best = self._drawn_back(self.maximum())
         self._top = float(self._surface.mean(self.best[None])[0])
 
     def _whiten(self, plausible: Vector, points: Vector) -> None:
@@ -98,21 +103,29 @@ class SmoothedLikelihood:
             least += (0.2 * points.std(axis=0)) ** 2
         self._root = np.linalg.cholesky(covariance + np.diag(least))
 
-    def _fit(self, reach: float, is_near: Any) -> Surface:
-        """Return the surface. Deep points count for less, and the deepest only where it would miss them."""
-        floor = -reach - _FLOOR
+    def _fitted_surface(self, plausible_depth: float, is_near: Any) -> Surface:
+        """Return the surface through the points that are near, with heights relative to the highest.
+
+        Points deeper than the plausible ones get more variance. Those below the floor are left out, unless
+        the surface would then be high where they lie.
+        """
+        floor = -plausible_depth - _FLOOR
         heights = np.maximum((self.heights - self._highest) / self.temperature, floor)
-        variances = self.variances / self.temperature**2 + 1e-3 + (0.3 * np.minimum(heights + reach, 0)) ** 2
+        variances = (
+            self.variances / self.temperature**2
+            + 1e-3
+            + (0.3 * np.minimum(heights + plausible_depth, 0)) ** 2
+        )
         is_used = is_near & (heights > floor)
         surface = Surface(self._positions[is_used], heights[is_used], variances[is_used])
-        is_missed = is_near & ~is_used & (surface.mean(self._positions) > -reach - _FLOOR / 2)
+        is_missed = is_near & ~is_used & (surface.mean(self._positions) > -plausible_depth - _FLOOR / 2)
         if not is_missed.any():
             return surface
         is_used |= is_missed
         return Surface(self._positions[is_used], heights[is_used], variances[is_used])
 
-    def _supported(self, position: Vector) -> Vector:
-        """Return a position, drawn back to the best point tried for as long as its height is a guess."""
+    def _drawn_back(self, position: Vector) -> Vector:
+        """Move a position towards the best point tried, until the surface there is as precise as a filter."""
         tried = self._positions[self._tried_heights.argmax()]
         for _ in range(8):
             if self.standard_error(position) < self.temperature * max(self.noise, 0.7):
@@ -208,9 +221,10 @@ class SmoothedLikelihood:
         return End(position, error, bool(is_found))
 
     def likely_maxima(self, low: End, high: End, generator: np.random.Generator) -> Vector:
-        """Return the values at which draws from the surface's posterior peak.
+        """Return rows of values where the maximum might be. Their spread is its Monte Carlo error.
 
-        They may peak on the way between two ends, or at the highest points tried, as on a curved ridge.
+        Each row is where one random surface, drawn from the uncertainty of the fitted one, is highest. It is
+        looked for on the lines from the maximum to both ends, and at the highest points tried.
         """
         shares = np.linspace(0, 1, 25)[1:, None] ** 2
         ways = [self.best + shares * (x.position - self.best) for x in (low, high)]

@@ -18,6 +18,7 @@ from compartc.model.graph import Graph
 from compartc.model.infection.population import find_infection
 from compartc.model.infection.roles import pools
 from compartc.simulate.ensemble import RowsJob
+from compartc.simulate.rounding import LEAST_POPULATION
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import acting_times
 from compartc.simulate.tasks import FAILED, Task
@@ -25,8 +26,6 @@ from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
 
 _FEW = 100
-# A model whose compartments add up to less is in shares.
-_LEAST_POPULATION = 3
 # With more people, `ssa` is slow.
 _MOST_FOR_SSA = 10_000
 # How many of the fit's standard errors the chance must exceed, with a fixed start and with an estimated one.
@@ -58,7 +57,7 @@ def early_chance(
     t = acting_times(outline, np.append(np.linspace(outline.start, job.times[-1], _TIMES), job.times))
     (states,) = _states(likelihood, best[None], t)
     infected, population = states[:, columns].sum(axis=1), states[0].sum()
-    if population < _LEAST_POPULATION or _growth_from_few(infected) is None:
+    if population < LEAST_POPULATION or _growth_from_few(infected) is None:
         return []
 
     draws = np.vstack([best, draw(_DRAWS)])

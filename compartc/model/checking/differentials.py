@@ -4,6 +4,7 @@ Each `dW` that the spec does not declare becomes the white noise of that name, w
 """
 
 import dataclasses
+import unicodedata
 from collections.abc import Iterator
 
 from compartc.diagnostics import Findings, Span
@@ -34,11 +35,20 @@ def without_differentials(spec: Spec, findings: Findings) -> Spec:
         reader = _EquationReader(item, declared)
         try:
             for noise in reader.motions():
-                motions.setdefault(noise.target.name, noise)
+                first = motions.setdefault(_plain_spelling(noise.target.name), noise).target
+                if first.name != noise.target.name:
+                    message = f"`{noise.target.name}` and `{first.name}` would be independent motions"
+                    hint = "if they are one motion, spell them alike; if not, number them differently"
+                    raise _FaultyEquationError(noise.target.span, message, hint)
             statements.append(reader.equation())
         except _FaultyEquationError as fault:
             findings.add("E216", *fault.args)
     return Spec([*statements, *motions.values()], spec.doubtful_names)
+
+
+def _plain_spelling(motion: str) -> str:
+    """Return the name of a Brownian motion without ornament: `dW1` for `dW_1` and `dW₁`, `dW` for `dW_t`."""
+    return unicodedata.normalize("NFKC", motion).removesuffix("_t").replace("_", "", 1)
 
 
 class _EquationReader:
@@ -101,6 +111,8 @@ class _EquationReader:
         found = self._differentials(expr)
         if not found:
             hint = _FORM
+            if other := [x for x in ex.names_in(expr) if x.startswith("d") and x not in self._declared]:
+                hint = f"if `{other[0]}` is a Brownian motion, call it `dW`, `dW1` or `dW_{other[0][1:]}`"
             if taken := [x for x in ex.names_in(expr) if is_brownian(x)]:
                 hint = f"the spec declares `{taken[0]}`, so give the Brownian motion another name, as `dW_1`"
             raise _FaultyEquationError(expr.span, "this term has neither `dt` nor a `dW`", hint)

@@ -60,7 +60,7 @@ def end_noisy_step(handle: Any) -> float:
             decay, spread = transition_of(noise, k, noise.step)
             run.y[noise.first + k] = decay * run.y[noise.first + k] + spread * standard_normal(run)
     reset_step_noise(run, noise)
-    _discount_noise(run, noise, as_binomial_steps(run.stepping))
+    _keep_noise_out_of_step_warning(run, noise, as_binomial_steps(run.stepping))
     return 0.0
 
 
@@ -108,10 +108,12 @@ def _make_white_moves(run: JumpRun, noise: NoiseProcesses) -> None:
 
 
 @inner
-def _discount_noise(run: JumpRun, noise: NoiseProcesses, steps: BinomialSteps) -> None:
-    """Take the noise out of the sums by which a step is judged to be long, since it is no error of a step.
+def _keep_noise_out_of_step_warning(run: JumpRun, noise: NoiseProcesses, steps: BinomialSteps) -> None:
+    """Correct the sums behind the warning that `dt` is too long, so that noise alone does not set it off.
 
-    Those weigh a step's risk by its jumps, and both follow gamma noise, whose mean square is 1 + sd² / h.
+    That warning looks at how much a rate rises from step to step, and at the mean risk of leaving a source in
+    one step. A noisy rate's rise is not counted. The risk is weighted by the expected jumps, and gamma noise
+    multiplies both, so what this step added is divided by the noise's mean square, 1 + sd² / h.
     """
     largest_sd = 0.0
     for k in range(noise.count):
@@ -120,7 +122,7 @@ def _discount_noise(run: JumpRun, noise: NoiseProcesses, steps: BinomialSteps) -
     kept = noise.step / (noise.step + largest_sd * largest_sd)
     for flow in range(run.flow_count):
         if noise.is_noisy[flow]:
-            steps.last_rates[flow] = np.inf
+            steps.last_rates[flow] = np.inf  # from which the next rate cannot rise
         if noise.reads_gamma[flow]:
             earlier = noise.earlier_risks[flow]
             steps.risks[flow] = earlier + kept * (steps.risks[flow] - earlier)
