@@ -53,3 +53,10 @@ def test_arrivals_in_many_strata_are_no_explosion(start, count):
     sizes = np.arange(200)
     exact = 8 * np.log(stats.poisson.pmf(sizes, 60) @ stats.norm.pdf(count, sizes, 30))
     assert filtered.log_likelihood == pytest.approx(exact, rel=0.06)
+
+
+def test_a_forecast_by_exact_jumps_takes_a_schedule():
+    stop = {"t": [0, 10], "b": [0.4, 0]}
+    model = compartc.loads(BIRTHS.replace("poisson(I)", "roundednormal(I, 5)"))
+    forecast = model.forecast(DATA, ahead=2, method="ssa", schedule=stop)
+    assert np.median(forecast.paths["value"]) == pytest.approx(130, abs=3)

@@ -130,7 +130,7 @@ class ParticleFilter:
             own_seed = np.random.SeedSequence(list(seed), spawn_key=(batch.start,))
             started = Particles(self.job, own_values, batch.stop - batch.start, particles, own_seed, halt)
             if self.options.method == "ssa":
-                started.limit_growth(max(np.nanmax(item.values, initial=0.0) for item in self.series))
+                started.limit_growth(max(float(np.nanmax(x.values, initial=0.0)) for x in self.series))
             return work(started, batch)
 
         # Compiled code does not see Ctrl-C, so even one batch gets a thread, which `halt` stops.

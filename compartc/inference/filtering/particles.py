@@ -95,6 +95,7 @@ class Particles:
             raise CompartcError(runner.diagnostic(self.compiled, failure)) from None
         self.states.mark_lost(is_impossible)
         self.has_failed |= self._by_filter(is_impossible).any(axis=1)
+        self._first_populations = self._mean_populations(y0)
         # Only R0 reads the start again.
         self._y0 = y0 if solver.model.reproduction_numbers else y0[:, :0]
         self.rows: Vector = np.zeros((members, 0, solver.columns))
@@ -105,7 +106,7 @@ class Particles:
 
     def limit_growth(self, largest_observation: float) -> None:
         """Before the first stage, limit the jumps of each particle, and the sizes for `stop_exploded`."""
-        self._guard = GrowthGuard(self._mean_populations(self.states.y0), largest_observation)
+        self._guard = GrowthGuard(self._first_populations, largest_observation)
         self.states.most_jumps = self._guard.most_jumps
 
     def stop_exploded(self, shares: Vector) -> None:
