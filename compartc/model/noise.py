@@ -59,7 +59,7 @@ def at_mean(graph: g.Graph) -> g.Graph:
     events = [means.within(event) for event in graph.events]
     changes = {
         "noises": {},
-        "lets": _with_needs(graph, lets | shown_noises, order),
+        "lets": with_needs(graph, lets | shown_noises, order),
         "shown": tuple(let for let in graph.shown if let.name not in shown_noises),
         "order": order,
         "flows": _without_vanished(graph, flows),
@@ -83,13 +83,13 @@ def with_held_noise(graph: g.Graph) -> g.Graph:
     changes = {
         "noises": {name: noise for name, noise in graph.noises.items() if name not in held},
         "parameters": graph.parameters | held,
-        "lets": _with_needs(graph, graph.lets, graph.order),
+        "lets": with_needs(graph, graph.lets, graph.order),
         "order": (*held, *graph.order),
     }
     return at_mean(graph.model_copy(update=changes))
 
 
-def _with_needs(graph: g.Graph, lets: dict[str, g.Let], order: tuple[str, ...]) -> dict[str, g.Let]:
+def with_needs(graph: g.Graph, lets: dict[str, g.Let], order: tuple[str, ...]) -> dict[str, g.Let]:
     """Return the lets with what each needs worked out anew, since one that read only noise is constant."""
     kinds = dict.fromkeys(graph.compartments, "compartment") | dict.fromkeys(graph.inputs, "input")
     timing = DependencyChecker(Findings(graph.source), kinds)

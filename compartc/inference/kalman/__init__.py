@@ -1,0 +1,1 @@
+"""The extended Kalman filter, and the smoother, fits, posteriors and forecasts that rest on it."""

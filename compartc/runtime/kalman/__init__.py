@@ -1,0 +1,1 @@
+"""The extended Kalman filter. `state.py` describes its memory, and `phases.py` is where Python enters."""
