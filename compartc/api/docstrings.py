@@ -54,7 +54,7 @@ DATA_ARGS = {
     "varying": "A parameter that changes smoothly over time, as a random walk from knot to knot.",
     "every": "The time between the knots of `varying`. With dates the default is 7 days.",
     "samples": "How many draws to keep.",
-    "filter": 'The filter that gives the likelihood of a stochastic model: "particle".',
+    "filter": 'The filter that gives the likelihood of a stochastic model: "particle" or "kalman".',
     "particles": "How many particles each filter has. By default that is chosen from trial filters.",
 }
 

@@ -137,8 +137,8 @@ class InferenceMethods(ModelBase):
             A `Filtered`, with a row for each time of the data.
         """
         from compartc.api.filters import Filtered
-        from compartc.inference.filtering.filtered import FilterResult
         from compartc.inference.filtering.options import FilterOptions
+        from compartc.inference.filters import filter_data
 
         reading = with_as_of(reading, as_of)
         given = self._values(params, defaults, scenario, tables=TableArguments(schedule))
@@ -146,7 +146,7 @@ class InferenceMethods(ModelBase):
         source = FitArguments(data, columns=columns, reading=reading, since=since, until=until).source()
         options = RunOptions(given.scenario, **run_options)
         filtering = FilterOptions(filter, particles, threads)
-        filtered = FilterResult(runner, values, source, options, filtering, period, seed)
+        filtered = filter_data(runner, values, source, options, filtering, period, seed)
         filtered.warnings += given.warnings()
         result = Filtered(filtered, given.inputs + files_among(source.source))
         return warn_or_interrupt(result, result.warnings, filtered.is_partial)

@@ -70,6 +70,7 @@ class Filters(enum.StrEnum):
     """The values of `--filter`."""
 
     particle = "particle"
+    kalman = "kalman"
 
 
 At = Annotated[

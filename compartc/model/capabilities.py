@@ -63,6 +63,7 @@ class Operation(enum.StrEnum):
     SWEEP = "sweep"
     SENSITIVITY = "sensitivity"
     FILTER = "filter"
+    KALMAN = "kalman"
     FIT = "fit"
     SAMPLE = "sample"
     FORECAST = "forecast"
@@ -116,6 +117,7 @@ verify           yes       yes    yes         yes           yes        yes      
 sweep            yes       yes    yes         yes           yes        yes         yes     yes
 sensitivity      yes       yes    yes         yes           yes        yes         yes     yes
 filter           yes       no     no          no            yes        yes         yes     yes
+kalman           no        no     no          no            no         yes         yes     yes
 fit              yes       yes    yes         yes           yes        yes         yes     yes
 sample           yes       yes    yes         yes           yes        yes         yes     yes
 forecast         yes       yes    yes         yes           yes        yes         yes     yes
@@ -156,6 +158,7 @@ verify           yes     yes     no        yes           yes     yes
 sweep            yes     yes     yes       yes           yes     yes
 sensitivity      yes     yes     yes       yes           yes     yes
 filter           yes     yes     yes       yes           yes     yes
+kalman           yes     yes     yes       yes           yes     no
 fit              yes     yes     yes       yes           yes     yes
 sample           yes     yes     yes       yes           yes     yes
 forecast         yes     yes     yes       yes           yes     yes
@@ -196,6 +199,7 @@ verify           mean   mean         mean
 sweep            yes    yes          yes
 sensitivity      no     no           no
 filter           yes    yes          yes
+kalman           yes    yes          yes
 fit              yes    yes          yes
 sample           yes    yes          yes
 forecast         yes    yes          yes
@@ -244,18 +248,32 @@ REFUSALS = (
         fix="the stochastic form of a discrete model is the method `binomial`",
     ),
     Refusal(
-        (*_STOCHASTIC, Operation.FILTER, Operation.CONTROL),
+        (*_STOCHASTIC, Operation.FILTER, Operation.KALMAN, Operation.CONTROL),
         _STEERING_DELAYS,
         "E408",
         cause="it keeps no past states",
         fix=_USE_STAGES,
     ),
     Refusal(
-        (*_STOCHASTIC, Operation.FILTER, Operation.CONTROL),
+        (*_STOCHASTIC, Operation.FILTER, Operation.KALMAN, Operation.CONTROL),
         (Feature.OUTPUT_DELAY,),
         "E408",
         cause="it keeps no past states",
         fix=_SHIFT_TIMES,
+    ),
+    Refusal(
+        (Operation.KALMAN,),
+        (Feature.DISCRETE,),
+        "E607",
+        cause="it follows equations with noise in continuous time",
+        fix="remove `discrete`, or use the particle filter",
+    ),
+    Refusal(
+        (Operation.KALMAN,),
+        (Feature.THRESHOLD, Feature.WHEN),
+        "E607",
+        cause="it needs slopes, and this jumps with a state that is uncertain",
+        fix="make it smooth, as with `tanh`, or use the particle filter",
     ),
     Refusal(
         (Operation.JACOBIAN,),
@@ -436,6 +454,7 @@ OPERATION_NAMES = {
     Operation.SWEEP: "`sweep`",
     Operation.SENSITIVITY: "`sensitivity`",
     Operation.FILTER: "`filter`",
+    Operation.KALMAN: "the Kalman filter",
     Operation.FIT: "`fit`",
     Operation.SAMPLE: "`sample`",
     Operation.FORECAST: "`forecast`",

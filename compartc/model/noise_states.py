@@ -14,11 +14,11 @@ def driver_of(noise: str) -> str:
 def with_noise_as_states(graph: g.Graph) -> g.Graph:
     """Return the graph in which each noise is made from its driver. The drivers are the last compartments.
 
-    With the driver w, `ou` is a compartment with du/dt = -u / time + sd w, and `walk` one with du/dt = sd w.
-    `white` is the let sd w, and `gamma` is 1 + sd w, which has its mean and variance.
+    With the driver w, `ou` is a compartment with du/dt = sqrt(2 / time) sd w - u / time, and `walk` one with
+    du/dt = sd w. `white` is the let sd w, and `gamma` is 1 + sd w, which has its mean and variance.
 
-    A run starts all these at 0. So their initial values are free to tell it the arguments: a driver's is `sd`,
-    and that of an `ou` is its `time`. The `needs` of lets are left as they were.
+    A filter starts all these at 0. So their initial values are free to tell it the arguments: a driver's is
+    `sd`, and that of an `ou` is its `time`. The `needs` of lets are left as they were.
     """
     lasting: dict[str, g.Compartment] = {}
     drivers: dict[str, g.Compartment] = {}
@@ -35,7 +35,8 @@ def with_noise_as_states(graph: g.Graph) -> g.Graph:
             continue
         place = ex.reference(name, own)
         if time:
-            value = ex.subtract(value, ex.multiply([place], time))
+            root = ex.Call((ex.multiply([ex.exact(2)], time),), "sqrt")
+            value = ex.subtract(ex.multiply([root, value]), ex.multiply([place], time))
         lasting[name] = g.Compartment(name=name, axes=axes, initial=time[0] if time else ex.ONE, span=span)
         flows.append(g.Flow(sources=(), targets=(g.Share(place=place),), rate=value, span=span))
     noisy = carriers(graph, NOISE_FAMILIES)

@@ -96,6 +96,19 @@ def test_a_filter_in_a_large_population_has_the_likelihood_of_the_equations(feat
     assert result.log_likelihood == pytest.approx(20 * stats.norm.logpdf(3e6, scale=3e6), abs=1.0)
 
 
+@covers(Operation.KALMAN, every=6)
+def test_a_kalman_filter_with_faint_noise_has_the_likelihood_of_the_equations(features, tmp_path):
+    if not set(NOISES).intersection(features):
+        features = (*features, Feature.NOISE)
+    case = with_faint_noise(features, more=OBSERVED)
+    expected = counts(case, DAYS[:20])
+    data = {"t": DAYS[:20], "counts": expected + 0.5}
+    options = {"filter": "kalman", "dt": 0.5, "backend": "numpy"}
+    result = case.model(tmp_path).filter(data, {"beta": BETA}, **options, **case.arguments)
+    assert result["cases"] == pytest.approx(expected, rel=2e-3)
+    assert result.log_likelihood == pytest.approx(20 * stats.norm.logpdf(0.5, scale=0.5), abs=0.2)
+
+
 @covers(Operation.ESTIMATE, every=4)
 def test_one_step_estimates_recover_the_rate(features, tmp_path):
     case = build(features)

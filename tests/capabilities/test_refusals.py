@@ -83,6 +83,10 @@ REQUESTS = {
         lambda model, **more: model.sensitivity("R0", **more), "sensitivity SPEC --measure R0"
     ),
     Operation.FILTER: Request(lambda model, **more: model.filter(DATA, **more), f"filter SPEC {DATA}"),
+    Operation.KALMAN: Request(
+        lambda model, **more: model.filter(DATA, filter="kalman", **more),
+        f"filter SPEC {DATA} --filter kalman",
+    ),
     Operation.FIT: Request(
         lambda model, **more: model.fit(DATA, "beta", **more), f"fit SPEC {DATA} --estimate beta"
     ),

@@ -53,8 +53,6 @@ def parsed(name, option, values):
 def test_every_option_of_every_command_keeps_its_values_or_warns(capsys):
     assert len(OPTIONS) > 300
     for name, option in OPTIONS:
-        if option.opts == ["--filter"]:  # it has only one value
-            continue
         first, last = two_values(name, option)
         flag = max(option.opts, key=len)
         if flag == "--set":

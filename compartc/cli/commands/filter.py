@@ -50,6 +50,6 @@ def filter_data(
         say(f"Wrote {path}")
     out.show(result, is_partial)
     if not out.shows_summary and not out.as_json:
-        say(f"Log-likelihood {result.log_likelihood:.7g}, with a standard error of {result.se:.2g}")
+        say(result._filtered.summary_line)
     if is_partial:
         raise Interrupted

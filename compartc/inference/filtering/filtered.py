@@ -4,31 +4,29 @@ Several independent filters are run. Their spread gives the standard error of th
 """
 
 import contextlib
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, once_each
+from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.diagnostics.options import option
 from compartc.inference.filtering.options import FilterOptions, with_stochastic_method
 from compartc.inference.filtering.particle_filter import ParticleFilter, log_mean_exp
 from compartc.inference.filtering.particles import Particles
 from compartc.inference.filtering.stages import Stage
+from compartc.inference.filtering.states_table import StatesTable, report_times, shown_formulas
 from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.observed_data import best_reading, compare
 from compartc.inference.observations.series import ObservedSeries
-from compartc.language import expressions as ex
 from compartc.model.capabilities import Operation, require
-from compartc.model.graph import Graph
 from compartc.progress import Progress
 from compartc.simulate.arguments import check_count
 from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
-from compartc.simulate.trajectory import Vector, heading_of, time_columns
+from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
-from compartc.spelling import element_names
-from compartc.tables.writer import free_title
 
 REPLICATES = 10
 ENDS = (0.025, 0.975)
@@ -38,7 +36,6 @@ _AIMED_SD, _LEAST_PARTICLES = 0.15, 2000
 _UNRELIABLE_SD = 1.5
 # With fewer effective particles, the states have no band to speak of.
 _FEW_EFFECTIVE = 10
-_MOST_GAPS_FILLED = 10_000
 
 
 class _Record(NamedTuple):
@@ -53,14 +50,11 @@ class _Record(NamedTuple):
     warnings: list[Diagnostic]
 
 
-class FilterResult:
+class FilterResult(StatesTable):
     """The particle filter at given values, which is run on construction.
 
     Attributes:
         log_likelihood: The logarithm of the mean of the filters' likelihoods, and `se` its standard error.
-        t: The times of the stages.
-        names: The columns of the hidden states: each stratum of the compartments, noises and outputs.
-        is_partial: Whether the user interrupted it, so that it has fewer filters.
     """
 
     def __init__(
@@ -74,27 +68,24 @@ class FilterResult:
         seed: Any,
     ) -> None:
         require(Operation.FILTER, runner.outline.features)
-        self.outline, self._runner, self._values = runner.outline, runner, values
-        self.seed = check_count("seed", seed, least=0)
+        seed = check_count("seed", seed, least=0)
         filtering = filtering.checked()
-        self.options = with_stochastic_method(runner, values, options, self.seed)
-        self._shown = _shown_formulas(runner.program.graph)
+        super().__init__(runner, values, with_stochastic_method(runner, values, options, seed), seed)
+        self._shown = shown_formulas(runner.program.graph)
         comparison = compare(runner, data, False, period, list(self._shown.values()))
-        self.warnings = list(comparison.warnings)
+        self.warnings += comparison.warnings
         filters = {
             meaning: ParticleFilter(
-                comparison.runner, self.options, series, filtering.threads, _report_times(series)
+                comparison.runner, self.options, series, filtering.threads, report_times(series)
             )
             for meaning, series in comparison.readings.items()
         }
         self.filter = self._best_filter(filters, filtering.particles or _LEAST_PARTICLES)
         self.series = self.filter.series
         self.t = np.array([stage.time for stage in self.filter.stages])
-        self.names = self._column_names()
         self.particles = filtering.particles or self.filter.choose_particles(
             values, _AIMED_SD, [self.seed, 1], _LEAST_PARTICLES
         )
-        self.is_partial = False
         self._record = self._run()
         self._log_likelihoods = self._record.shares.sum(axis=1)
         if np.isneginf(self._log_likelihoods).all():
@@ -114,13 +105,6 @@ class FilterResult:
         best, warnings = best_reading(logs)
         self.warnings += warnings
         return filters[best]
-
-    def _column_names(self) -> list[str]:
-        graph = self._runner.program.graph
-        names = [stratum for name in graph.compartments for stratum in graph.strata(name)]
-        for name, (_, axes) in self._shown.items():
-            names += element_names(name, [graph.axes[axis] for axis in axes])
-        return names
 
     def _run(self) -> _Record:
         """Run the filters, and join their records. After Ctrl-C, those that are finished are kept."""
@@ -203,7 +187,7 @@ class FilterResult:
         ends = np.quantile(values[ancestors].reshape(shape), ENDS, axis=1, method="inverted_cdf")
         return np.where(particles.is_dead[:, None, None], np.nan, np.stack([means, *ends], axis=-1))
 
-    @property
+    @cached_property
     def shares(self) -> Vector:
         """Return each observation's share of `log_likelihood`, series by series. They add up to it."""
         order = self.filter.order
@@ -214,13 +198,13 @@ class FilterResult:
         shares[order] = np.diff(so_far, prepend=0.0)
         return shares
 
-    @property
+    @cached_property
     def shares_by_time(self) -> Vector:
         """Return each stage's share of `log_likelihood`."""
         shares = self.shares
         return np.array([shares[stage.positions].sum() for stage in self.filter.stages])
 
-    @property
+    @cached_property
     def is_observed(self) -> Any:
         """Return which stages have an observation."""
         return np.array([bool(stage.observed) for stage in self.filter.stages])
@@ -230,13 +214,13 @@ class FilterResult:
         """Return the effective number of particles at each stage, as the mean over the filters."""
         return self._record.effective.mean(axis=0)
 
-    @property
+    @cached_property
     def states(self) -> Vector:
         """Return each column's mean and the ends of its 95% band, of shape (stages, columns, 3)."""
         is_alive = (self._record.effective > 0)[..., None, None]
         return np.where(is_alive, self._record.states, 0.0).sum(axis=0) / is_alive.sum(axis=0)
 
-    @property
+    @cached_property
     def predicted(self) -> Vector:
         """Return each observation's mean and 95% band given the earlier times: (observations, 3)."""
         return np.nanmean(self._record.predicted, axis=0)
@@ -271,66 +255,11 @@ class FilterResult:
             warnings.append(Diagnostic("W615", message, hint, item.place_of(item.t[0])))
         return warnings
 
-    def columns(self) -> dict[str, Any]:
-        """Return the table of the hidden states, which has a row for each stage."""
-        columns, states = time_columns(self.outline, self.t), self.states
-        taken = {*columns, *self.names}
-        for k, name in enumerate(self.names):
-            columns[name] = states[:, k, 0]
-            columns[free_title(f"{name}_low", taken)] = states[:, k, 1]
-            columns[free_title(f"{name}_high", taken)] = states[:, k, 2]
-        columns[free_title("log_likelihood", taken)] = self.shares_by_time
-        columns[free_title("ess", taken)] = self.effective
-        return columns
+    def _diagnostic_columns(self) -> dict[str, Vector]:
+        return {"ess": self.effective}
 
-    def observations(self) -> dict[str, Any]:
-        """Return the table that has a row for each observation."""
-        predicted, low, high = self.predicted.T
-        return {
-            "series": np.concatenate([[item.name] * len(item.t) for item in self.series]),
-            **time_columns(self.outline, np.concatenate([item.t for item in self.series])),
-            "observed": np.concatenate([item.values for item in self.series]),
-            "predicted": predicted,
-            "low": low,
-            "high": high,
-            "log_likelihood": self.shares,
-        }
-
-    def json_fields(self) -> dict[str, Any]:
-        """Return the entries of the result's JSON."""
-        p, _ = self._runner.start(self._runner.program.compiled("numpy").module, self._values)
-        return heading_of(self.outline, self.options.scenario, self.seed, self._values, p, ()) | {
-            **self.filter.json_fields(self.particles),
-            "filters": self.filters,
-            "log_likelihood": self.log_likelihood,
-            "se": self.se,
-            "residuals": self.observations(),
-            "partial": self.is_partial,
-            "warnings": as_dicts(self.outline.warnings, self.warnings),
-        }
-
-
-def _shown_formulas(graph: Graph) -> dict[str, tuple[ex.Expr, tuple[str, ...]]]:
-    """Return the formula and the axes of each noise that has a value at a time, and of each output."""
-    shown: dict[str, tuple[ex.Expr, tuple[str, ...]]] = {
-        name: (ex.reference(name, ex.own_indices(noise.axes)), noise.axes)
-        for name, noise in graph.noises.items()
-        if noise.family in ("ou", "walk")
-    }
-    return shown | {let.name: (let.value, let.axes) for let in graph.outputs}
-
-
-def _report_times(series: list[ObservedSeries]) -> Vector:
-    """Return the times of the data, and those of the rows that are missing from an even spacing."""
-    t = np.unique(np.concatenate([item.t for item in series]))
-    if len(t) < 3:
-        return t
-    gaps = np.diff(t)
-    counts = np.rint(gaps / gaps.min())
-    if not np.allclose(gaps / gaps.min(), counts) or counts.sum() > len(t) + _MOST_GAPS_FILLED:
-        return t
-    missing = [np.linspace(t[k], t[k + 1], int(counts[k]) + 1)[1:-1] for k in np.flatnonzero(counts > 1)]
-    return np.sort(np.concatenate([t, *missing]))
+    def _filter_fields(self) -> dict[str, Any]:
+        return self.filter.json_fields(self.particles) | {"filters": self.filters}
 
 
 def predicted_band(item: ObservedSeries, arguments: list[Vector], generator: np.random.Generator) -> Vector:

@@ -11,7 +11,7 @@ from compartc.simulate.options import METHODS, RunOptions
 from compartc.simulate.runner import Runner
 from compartc.simulate.values import Values
 
-FILTERS = ("particle",)
+FILTERS = ("particle", "kalman")
 _MOST_PARTICLES = 10_000_000
 # In a larger population, exact jumps are too slow for thousands of particles.
 _MOST_FOR_EXACT_JUMPS = 20_000
@@ -29,6 +29,9 @@ class FilterOptions(NamedTuple):
         if self.filter is not None:
             check_choice("filter", self.filter, FILTERS)
         particles = self.particles
+        if particles is not None and self.filter == "kalman":
+            message = f"{option('particles')} is given, and the Kalman filter has none"
+            raise error("E505", message, f"leave it out, or give {option('filter', 'particle')}")
         if particles is not None:
             particles = check_count("particles", particles, least=2, most=_MOST_PARTICLES)
         threads = available_cores() if self.threads is None else check_count("threads", self.threads)
@@ -42,7 +45,7 @@ class FilterOptions(NamedTuple):
     def refuse_unused(self) -> None:
         """Refuse what has no effect where no filter is wanted."""
         if self.threads is not None:
-            message = f"{option('threads')} is given, but only a particle filter uses them"
+            message = f"{option('threads')} is given, but only a filter uses them"
             raise error("E505", message, f"leave it out, or add {option('filter', 'particle')}")
 
 

@@ -39,7 +39,11 @@ def suits_kalman(runner: Runner, filtering: FilterOptions, series: Sequence[Obse
         return True
     if any(item.family == SQUARES for item in series):
         return False
-    large = [x for x in series if not OBSERVATION_FAMILIES[x.family].is_discrete or np.mean(x.values) >= _LARGE_COUNT]
+    large = [
+        x
+        for x in series
+        if not OBSERVATION_FAMILIES[x.family].is_discrete or np.mean(x.values) >= _LARGE_COUNT
+    ]
     return len(large) >= _MANY_SERIES or _observed_strata(runner.program.graph) >= _VERY_MANY_STRATA
 
 
@@ -63,19 +67,27 @@ def _objection(runner: Runner, options: RunOptions) -> Diagnostic | None:
         hint = f"add one, such as `noise u ~ ou(sd, time)` with `beta * exp(u)`; or give {particles}"
         return Diagnostic("E607", "the Kalman filter needs a `noise` statement, and this spec has none", hint)
     if options.method not in ("auto", "sde"):
-        message = f"the Kalman filter follows the equations with their noise, and not the method `{options.method}`"
+        message = (
+            f"the Kalman filter follows the equations with their noise, and not the method `{options.method}`"
+        )
         hint = f"leave out {option('method')}; for the chance of single events, give {particles}"
         return Diagnostic("E607", message, hint)
     graph = runner.program.graph
     for observation in graph.observations:
         for summary in graph.summaries(*observation.arguments):
-            message = f"the Kalman filter has no derivative of `{summary.kind}`, which `{observation.name}` reads"
+            message = (
+                f"the Kalman filter has no derivative of `{summary.kind}`, which `{observation.name}` reads"
+            )
             return graph.fault("E607", summary.span, message, f"write out its formula, or give {particles}")
     for event in graph.own_events:
         for assignment in event.assignments:
             read = graph.reads(assignment.value)
-            is_random = graph.counted_flows(assignment.value) or not read.isdisjoint([*graph.compartments, *graph.noises])
+            is_random = graph.counted_flows(assignment.value) or not read.isdisjoint(
+                [*graph.compartments, *graph.noises]
+            )
             if assignment.target in graph.parameters and is_random:
-                message = f"the Kalman filter cannot let an event set `{assignment.target}` from the hidden state"
+                message = (
+                    f"the Kalman filter cannot let an event set `{assignment.target}` from the hidden state"
+                )
                 return graph.fault("E607", event.span, message, f"make it a compartment, or give {particles}")
     return None

@@ -51,7 +51,7 @@ class FilterPass:
         self._p = self._y0 = np.zeros(0)
 
     def start(self, p: Vector, y0: Vector) -> None:
-        """Begin a pass. `y0` is the initial state of the dynamics, which holds the arguments of the noises."""
+        """Begin a pass. `y0` is that of the dynamics, and so holds the arguments of the noises."""
         layout = self.system.layout
         self._p, self._y0 = np.ascontiguousarray(p), y0.copy()
         self.blocks[:] = self.factor[:] = self.run.last_errors[:] = 0.0
@@ -93,7 +93,9 @@ class FilterPass:
             item = observation(system.series, int(np.flatnonzero(system.numbers == culprit)[0]))
             arguments = self.terms[culprit, ks.TERM_ARGUMENTS :][: len(item.arguments)]
             given = ", ".join(f"{x:g}" for x in arguments)
-            message = f"at t = {t:g} the filter makes `{item.name}` {item.family}({given}), which has no density"
+            message = (
+                f"at t = {t:g} the filter makes `{item.name}` {item.family}({given}), which has no density"
+            )
             hint = "each `sd` and `k` must be positive, and each `p` between 0 and 1"
             return Diagnostic("E601", message, hint, item.place_of(item.t[0]))
         if status == ks.DIVERGED:
@@ -199,7 +201,13 @@ class KalmanFilter:
 
     def json_fields(self) -> dict[str, Any]:
         """Return the entries of a result's JSON that say which data and which filter were used."""
-        used = {"kind": "kalman", "method": "sde", "dt": self.system.dt, "particles": None, "approximate": True}
+        used = {
+            "kind": "kalman",
+            "method": "sde",
+            "dt": self.system.dt,
+            "particles": None,
+            "approximate": True,
+        }
         return {**data_fields(self.series), "observations": self.size, "filter": used}
 
     def describe(self, item: ObservedSeries) -> str:

@@ -1,8 +1,8 @@
 """The two deterministic graphs whose kernels a Kalman filter runs on.
 
 In the dynamics, every state of the filter is a compartment: the spec's own, the counters, the sums over
-intervals, and the noises. The probes have those compartments too, and after them one for each observed formula,
-which is its rate. So the Jacobians that every module has are all the derivatives that the filter needs.
+intervals, and the noises. The probes have those compartments too, and after them one for each observed
+formula, which is its rate. So the Jacobians that every module has are all the derivatives that are needed.
 """
 
 import dataclasses
@@ -72,7 +72,9 @@ class FilterGraphs:
         for lane in sorted(set(plan.report_lanes.tolist())):
             for formula in reported:
                 self._counted(formula, lane, False)
-        for node in graph.nodes(*graph.dynamic_formulas(), *reported, *(x.value for x in self._probes.values())):
+        for node in graph.nodes(
+            *graph.dynamic_formulas(), *reported, *(x.value for x in self._probes.values())
+        ):
             if isinstance(node, ex.Tally) and node.kind == "cumulative":
                 self._reading(node, Counter(node.flow))
         if not self._signed:
@@ -223,9 +225,13 @@ class FilterGraphs:
 
     def _finished(self, graph: g.Graph, new_parameters: Iterable[str]) -> g.Graph:
         """Return the graph without tallies, and without all that its rates and its start do not need."""
-        starts = [x.initial for x in graph.compartments.values()] + [x.default for x in graph.parameters.values()]
+        starts = [x.initial for x in graph.compartments.values()] + [
+            x.default for x in graph.parameters.values()
+        ]
         read = graph.reads(*graph.dynamic_formulas(), *starts)
-        kept = [let.model_copy(update={"is_output": False}) for name, let in graph.lets.items() if name in read]
+        kept = [
+            let.model_copy(update={"is_output": False}) for name, let in graph.lets.items() if name in read
+        ]
         lets, flows, events = self._with_totals((tuple(kept), graph.flows, graph.events))  # type: ignore[misc]
         order = (*new_parameters, *(x for x in graph.order if x in graph.parameters or x in read))
         changes = dict.fromkeys(["shown", "equations", "infected", "dfe", "claims", "observations"], ()) | {

@@ -41,7 +41,7 @@ def in_packs(count: int) -> int:
 class StateLayout:
     """The positions, blocks and groups of the states, and the columns of their tangents.
 
-    Its attributes are named as the fields of `KalmanRun`. Beside those, `positions` is the inverse of `order`,
+    Its attributes are named as the fields of `KalmanRun`. Beside those, `positions` inverts `order`,
     `block_at` has the block at each position, and `block_of_probe` that of each element of the probes' `y`.
     """
 
@@ -54,7 +54,7 @@ class StateLayout:
         ties: Indices,
         noise_terms: int,
     ) -> None:
-        """Take pairs of elements, of shape (2, pairs): those that are in one group, and those in one block."""
+        """Take pairs of elements, of shape (2, pairs): those of one group, and those of one block."""
         self.drivers = sum(len(x.drivers) for x in noises)
         self.states = count = len(dynamics.labels) - self.drivers
         self.noise_terms = noise_terms
@@ -86,7 +86,9 @@ class StateLayout:
         ranks = _ranks_among_equals(of_drivers)
         own_drivers = int(ranks[~is_shared_driver].max(initial=-1)) + 1
         self.first_shared_driver_column = self.first_driver_column + noise_terms * own_drivers
-        self.driver_columns = self.first_driver_column + noise_terms * (ranks + own_drivers * is_shared_driver)
+        self.driver_columns = self.first_driver_column + noise_terms * (
+            ranks + own_drivers * is_shared_driver
+        )
         self.used_columns = self.first_shared_driver_column + noise_terms * int(is_shared_driver.sum())
         # The block of each driver, where `blocks` stands for the shared ones.
         self.block_of_driver = np.where(
@@ -117,7 +119,7 @@ class StateLayout:
 
 
 class _Pattern:
-    """What reads what in both models. The nodes are the probes' states, and then each model's time and lets."""
+    """What reads what in both models. The nodes are the probes' states, then each one's time and lets."""
 
     def __init__(self, dynamics: Model, probes: Model, ties: Indices) -> None:
         self.size, self._probes_size = len(dynamics.labels), len(probes.labels)

@@ -25,7 +25,9 @@ class NormalStates(NamedTuple):
     factor: Vector
 
     @classmethod
-    def of_covariance(cls, system: KalmanSystem, y: Vector, covariance: Vector, guide: Vector) -> "NormalStates":
+    def of_covariance(
+        cls, system: KalmanSystem, y: Vector, covariance: Vector, guide: Vector
+    ) -> "NormalStates":
         """Return the states with a dense covariance's blocks, and its part that the columns of `guide` show.
 
         That part is Nyström's approximation, which leaves a remainder that is a covariance too.
@@ -40,7 +42,9 @@ class NormalStates(NamedTuple):
         columns = layout.block_starts[layout.block_at, None] + np.arange(layout.first_shared_column)
         is_used = columns < np.minimum(layout.block_starts[layout.block_at + 1, None], layout.first_shared)
         columns = np.where(is_used, columns, 0)
-        blocks = np.take_along_axis(covariance, columns, axis=1) - np.einsum("ik,ijk->ij", factor, factor[columns])
+        blocks = np.take_along_axis(covariance, columns, axis=1) - np.einsum(
+            "ik,ijk->ij", factor, factor[columns]
+        )
         return cls(system, y, blocks * is_used, factor)
 
     @property
@@ -53,7 +57,9 @@ class NormalStates(NamedTuple):
         starts, sizes = layout.group_starts[:-1], np.diff(layout.group_starts)
 
         def group_totals(values: Vector) -> Vector:
-            totals = np.add.reduceat(np.where(is_in_logs, values, 0.0), starts, axis=-1).repeat(sizes, axis=-1)
+            totals = np.add.reduceat(np.where(is_in_logs, values, 0.0), starts, axis=-1).repeat(
+                sizes, axis=-1
+            )
             return np.where(is_in_logs, totals, 1.0)
 
         y = self.y[layout.order]
@@ -118,7 +124,9 @@ class NormalStates(NamedTuple):
 def _growth_factors(log_moves: Vector) -> Vector:
     """Return the exponentials of moves, which grow only slowly beyond LONGEST_LOG_MOVE."""
     excess = np.maximum(np.abs(log_moves) - LONGEST_LOG_MOVE, 0.0)
-    return np.exp(np.clip(log_moves, -LONGEST_LOG_MOVE, LONGEST_LOG_MOVE) + np.sign(log_moves) * np.log1p(excess))
+    return np.exp(
+        np.clip(log_moves, -LONGEST_LOG_MOVE, LONGEST_LOG_MOVE) + np.sign(log_moves) * np.log1p(excess)
+    )
 
 
 def _cholesky_rows(matrices: Vector, right: Vector) -> Vector:

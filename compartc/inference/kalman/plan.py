@@ -77,7 +77,11 @@ class StagePlan:
             self.report_lanes = self._lanes_of(report_periods)
 
         keys = [(split_element(item.name)[0], item.family, item.arguments) for item in series]
-        divided = {key for key, item, (rows, _) in zip(keys, series, intervals, strict=True) if len(rows) > len(item.t)}
+        divided = {
+            key
+            for key, item, (rows, _) in zip(keys, series, intervals, strict=True)
+            if len(rows) > len(item.t)
+        }
         numbers = {key: k for k, key in enumerate(dict.fromkeys(keys))}
         self.statements = [Statement(*key, key in divided) for key in numbers]
         self.series = []
@@ -85,7 +89,9 @@ class StagePlan:
             lanes = np.full(len(item.t), NO_LANE)
             if item.began is not None:
                 lanes = self._lanes_of(np.array([item.began, item.t]))
-            self.series.append(SeriesPlan(numbers[key], self._stages(item.t), lanes, rows, self._stages(ends)))
+            self.series.append(
+                SeriesPlan(numbers[key], self._stages(item.t), lanes, rows, self._stages(ends))
+            )
 
     @property
     def uses(self) -> list[tuple[int, int]]:

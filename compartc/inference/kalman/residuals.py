@@ -38,7 +38,9 @@ def predicted_bands(series: Sequence[ObservedSeries], terms: Vector, seed: int) 
         arguments[0] += moves * ~is_log
         arguments = within_domain(item, arguments)
         family = item.distribution()
-        ends = np.quantile(family.exact_draw(generator, *arguments), (0.025, 0.975), axis=0, method="inverted_cdf")
+        ends = np.quantile(
+            family.exact_draw(generator, *arguments), (0.025, 0.975), axis=0, method="inverted_cdf"
+        )
         bands.append(np.column_stack([family.mean(*arguments).mean(axis=0), *ends]))
     return np.vstack(bands)
 
@@ -61,7 +63,7 @@ def data_warnings(filter: KalmanFilter, terms: Vector) -> list[Diagnostic]:
 def _small_counts(series: Sequence[ObservedSeries]) -> Iterator[Diagnostic]:
     counts = [item.values for item in series if OBSERVATION_FAMILIES[item.family].is_discrete]
     if counts and (share := float(np.mean(np.concatenate(counts) < _SMALL_COUNT))) > 0.5:
-        message = f"{share:.0%} of the counts are below {_SMALL_COUNT}, so the Kalman filter is a rough approximation"
+        message = f"{share:.0%} of the counts are below {_SMALL_COUNT}, so the Kalman filter is only rough"
         hint = f"add up rows or strata; or give {option('filter', 'particle')}, if the series are few"
         yield Diagnostic("W616", message, hint)
 
@@ -74,13 +76,15 @@ def _wild_rows(filter: KalmanFilter, terms: Vector) -> Iterator[Diagnostic]:
         return
     wild = wild[np.argsort(-errors[wild], kind="stable")]
     items = [observation(filter.series, int(k)) for k in wild[:_MOST_NAMED]]
-    message = f"{filter.describe(items[0])} lies {errors[wild[0]]:.0f} standard deviations from its prediction"
+    message = (
+        f"{filter.describe(items[0])} lies {errors[wild[0]]:.0f} standard deviations from its prediction"
+    )
     if len(wild) > 1:
         message += f"; {len(wild):,} of {len(errors):,} rows are that wild or nearly, such as "
         message += " and ".join(map(filter.describe, items[1:]))
     hint = (
-        "such a row is given little weight, unless the row before erred the same way, and a heavier tail than "
-        "the spec says; check it, or allow for more noise"
+        "such a row is given little weight, unless the row before erred the same way, and a heavier tail "
+        "than the spec says; check it, or allow for more noise"
     )
     yield Diagnostic("W617", message, hint, items[0].place_of(items[0].t[0]))
 

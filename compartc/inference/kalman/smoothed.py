@@ -7,7 +7,7 @@ import numpy as np
 from compartc.diagnostics import Diagnostic, once_each
 from compartc.inference.filtering.states_table import StatesTable, report_times, shown_formulas
 from compartc.inference.kalman.choice import kalman_options
-from compartc.inference.kalman.filter import FINE, KalmanFilter
+from compartc.inference.kalman.filter import FINE, NOTE, KalmanFilter
 from compartc.inference.kalman.graphs import Counter
 from compartc.inference.kalman.normal_states import NormalStates
 from compartc.inference.kalman.residuals import data_warnings, predicted_bands
@@ -31,14 +31,22 @@ class KalmanResult(StatesTable):
     """
 
     def __init__(
-        self, runner: Runner, values: Values, comparison: ObservedData, options: RunOptions, threads: int, seed: int
+        self,
+        runner: Runner,
+        values: Values,
+        comparison: ObservedData,
+        options: RunOptions,
+        threads: int,
+        seed: int,
     ) -> None:
         super().__init__(runner, values, kalman_options(runner.outline, options, seed), seed)
         graph = runner.program.graph
         outputs = {name: x for name, x in shown_formulas(graph).items() if name not in graph.noises}
         formulas = [formula for formula, _ in outputs.values()]
         filters = {
-            meaning: KalmanFilter(comparison.runner, self.options, x, threads, FINE, report_times(x), formulas)
+            meaning: KalmanFilter(
+                comparison.runner, self.options, x, threads, FINE, report_times(x), formulas
+            )
             for meaning, x in comparison.readings.items()
         }
         terms = {meaning: x.terms(values) for meaning, x in filters.items()}
@@ -69,18 +77,26 @@ class KalmanResult(StatesTable):
             for stage, smoothed, env in smooth(started):
                 row = int(np.searchsorted(system.plan.reported, stage))
                 bands = smoothed.bands()
-                found = dict(zip(outputs, self._output_bands(row, smoothed, env, normals), strict=True)) if outputs else {}
-                states[row] = np.vstack([found[x] if x in found else bands[system.elements(x)] for x in names])
+                found = (
+                    dict(zip(outputs, self._output_bands(row, smoothed, env, normals), strict=True))
+                    if outputs
+                    else {}
+                )
+                states[row] = np.vstack(
+                    [found[x] if x in found else bands[system.elements(x)] for x in names]
+                )
         return states
 
     def _normals(self) -> Vector:
-        """Return the standard normal numbers that all times share, in pairs of opposite sign, after a row of 0."""
+        """Return the normal numbers that all times share: a row of 0, then pairs of opposite sign."""
         layout = self.filter.system.layout
         count = _DRAWS if layout.states <= _MOST_STATES_IF_SMALL else _DRAWS_IF_LARGE
         graph = self._showing.program.graph
         if graph.axes and graph.summaries(*graph.reported_formulas()):
             count = _DRAWS_IF_COSTLY if layout.states > _MOST_STATES_IF_SMALL else _DRAWS_IF_LARGE
-        normals = np.random.default_rng([self.seed, 8]).standard_normal((count // 2, layout.states + layout.rank))
+        normals = np.random.default_rng([self.seed, 8]).standard_normal(
+            (count // 2, layout.states + layout.rank)
+        )
         normals /= np.sqrt(np.mean(normals**2, axis=0))
         return np.vstack([0 * normals[:1], normals, -normals])
 
@@ -101,7 +117,9 @@ class KalmanResult(StatesTable):
         outline = self._showing.outline
         outputs = self._showing.outputs_of_members(model, times, rows, p, numbers)
         for name, output in zip(outline.outputs, outputs, strict=True):
-            values = np.broadcast_to(output, (len(rows), 2, *outline.shape(name)))[:, 1].reshape(len(rows), -1)
+            values = np.broadcast_to(output, (len(rows), 2, *outline.shape(name)))[:, 1].reshape(
+                len(rows), -1
+            )
             ends = np.quantile(values[1:], (0.025, 0.975), axis=0, method="median_unbiased")
             bands.append(np.column_stack([values[0], *ends]))
         return bands
@@ -125,6 +143,14 @@ class KalmanResult(StatesTable):
                 )
                 rows[:, 0, columns], rows[:, 1, columns] = total - count, total
         return rows
+
+    @property
+    def precision_note(self) -> str:
+        return " (approximate)"
+
+    @property
+    def summary_line(self) -> str:
+        return f"Log-likelihood {self.log_likelihood:.7g}, by {NOTE}"
 
     def _filter_fields(self) -> dict[str, Any]:
         fields = self.filter.json_fields()

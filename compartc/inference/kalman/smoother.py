@@ -95,7 +95,9 @@ def _filter_forwards(started: FilterPass) -> list[_Stage]:
         done = moving + 1
         started.advance(moving, done)
         move = taken_product()
-        stages.append(_Stage(number, transition, move, blocks, factor, precision, slope, run.y.copy(), run.env.copy()))
+        stages.append(
+            _Stage(number, transition, move, blocks, factor, precision, slope, run.y.copy(), run.env.copy())
+        )
     return stages
 
 
@@ -105,4 +107,6 @@ def _smoothed(started: FilterPass, stage: _Stage, adjoint: Vector, information: 
     covariance -= stage.covariance_times(stage.covariance_times(information).T)
     covariance = _sandwich(stage.move, covariance)
     shift = stage.move @ stage.covariance_times(adjoint)
-    return NormalStates.of_covariance(started.system, stage.y, covariance, stage.move @ stage.factor).moved(shift)
+    return NormalStates.of_covariance(started.system, stage.y, covariance, stage.move @ stage.factor).moved(
+        shift
+    )

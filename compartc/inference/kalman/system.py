@@ -112,14 +112,16 @@ class KalmanSystem:
         p, y0 = self.dynamics.start(self.module, {})
         own = self.outline.size(self.outline.compartments)
         is_positive = self._is_positive()
-        pairs = []
+        pairs = [np.zeros((2, 0), dtype=np.intp)]
         with np.errstate(all="ignore"):
             for group in self.model.flow_groups:
                 for _, _, _, effects, _ in group(np.float64(self.outline.start), y0, p):
-                    ends = [(k, weight) for k, weight in effects if k < own]
-                    if all(is_positive[k] for k, _ in ends) and abs(sum(x for _, x in ends)) < 1e-12:
-                        pairs += [(ends[0][0], k) for k, _ in ends[1:]]
-        return np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+                    ends = [(k, weight) for k, weight in effects if np.all(k < own)]
+                    if all(is_positive[k].all() for k, _ in ends) and abs(sum(x for _, x in ends)) < 1e-12:
+                        pairs += [
+                            np.reshape(np.broadcast_arrays(ends[0][0], k), (2, -1)) for k, _ in ends[1:]
+                        ]
+        return np.hstack(pairs)
 
     def _is_positive(self) -> Any:
         is_positive = np.zeros(len(self.model.labels), dtype=bool)
@@ -186,21 +188,24 @@ class KalmanSystem:
     def _layout_fields(self) -> dict[str, Any]:
         layout = self.layout
         names = (
-            "states order blocks block_starts first_shared group_starts first_shared_column first_driver_column "
-            "first_shared_driver_column used_columns noise_terms drivers driver_columns block_width factor_width rank"
+            "states order blocks block_starts first_shared group_starts first_shared_column "
+            "first_driver_column first_shared_driver_column used_columns noise_terms drivers driver_columns "
+            "block_width factor_width rank"
         )
-        is_noise, is_white = np.zeros((2, len(self.model.labels)), dtype=bool)
+        is_noise, is_rough, is_gamma = np.zeros((3, len(self.model.labels)), dtype=bool)
         for noise in self.noises:
             is_noise[noise.states] = True
-            is_white[noise.drivers] = noise.family == "white"
+            is_rough[noise.drivers] = noise.family in ("white", "gamma")
+            is_gamma[noise.drivers] = noise.family == "gamma"
         kinds = np.array(self.model.event_kinds, dtype=np.int64).reshape(-1, 3)
         return {name: getattr(layout, name) for name in names.split()} | {
             "groups": len(layout.group_starts) - 1,
             "group_first_columns": layout.columns[layout.group_starts[:-1]],
             "is_positive": self._is_positive()[layout.order].astype(np.int64),
             "is_noise": is_noise[layout.order].astype(np.int64),
-            "ito_columns": np.where(is_white[layout.states :], layout.driver_columns, -1),
-            "has_ito_drivers": int(is_white.any()),
+            "ito_columns": np.where(is_rough[layout.states :], layout.driver_columns, -1),
+            "has_ito_drivers": int(is_rough.any()),
+            "is_gamma": is_gamma[layout.states :].astype(np.int64),
             "is_pulse": np.repeat(kinds[:, 2], self.model.events.sizes),
             "has_guards": int(self.model.guards.total > 0),
             "parameters": self.outline.size(self.outline.parameters),
@@ -265,8 +270,10 @@ class KalmanSystem:
         layout, size = self.layout, len(self.model.labels)
         width, probe_width = in_packs(layout.used_columns), in_packs(layout.first_driver_column)
         tallest = int(np.diff(layout.block_starts).max())
-        sizes = dict.fromkeys(["variances", "shift", "row_weights", "correction"], layout.states)
-        sizes |= dict.fromkeys(["y_base", "y_sum", "y_trial", "rates_trial", "diffusion"], size)
+        sizes = dict.fromkeys(["variances", "shift", "correction"], layout.states)
+        sizes |= dict.fromkeys(
+            ["y_base", "y_sum", "y_trial", "rates_trial", "diffusion", "row_weights"], size
+        )
         sizes |= dict.fromkeys(["tangent_base", "tangent_sum", "transition"], layout.states * width)
         sizes |= dict.fromkeys(["factor_mean", "loading", "whitened", "direction"], layout.factor_width)
         sizes |= dict.fromkeys(["factor_root", "gram", "basis"], layout.factor_width**2)
@@ -338,7 +345,10 @@ def _reports_of(item: ObservedSeries) -> Vector:
     reports = np.zeros((len(item.t), ks.REPORT_WIDTH))
     reports[:, ks.REPORT_VALUE], reports[:, ks.REPORT_COMPLETENESS] = item.values, 1.0
     if item.completeness is not None and item.revision_sd is not None:
-        reports[:, ks.REPORT_COMPLETENESS], reports[:, ks.REPORT_REVISION] = item.completeness, item.revision_sd**2
+        reports[:, ks.REPORT_COMPLETENESS], reports[:, ks.REPORT_REVISION] = (
+            item.completeness,
+            item.revision_sd**2,
+        )
     return reports
 
 

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from compartc.inference.filtering.filtered import FilterResult
+from compartc.inference.filtering.states_table import StatesTable
 from compartc.report.plots import style
 from compartc.simulate.times import dates_or_times
 from compartc.simulate.trajectory import Vector
@@ -14,7 +15,7 @@ _MOST_SERIES, _MOST_STATES, _STATES_IN_A_ROW = 4, 9, 3
 _BLUE, _GREEN = style.COLOURS[0], style.COLOURS[3]
 
 
-def plot_filtered(filtered: FilterResult, figure: Figure) -> Axes:
+def plot_filtered(filtered: StatesTable, figure: Figure) -> Axes:
     """Plot the series, the hidden states and the filter's diagnostics. Return the first axes."""
     outline = filtered.outline
     is_dated = bool(outline.first_day)
@@ -34,9 +35,8 @@ def plot_filtered(filtered: FilterResult, figure: Figure) -> Axes:
         style.style_axes(ax, is_dated)
         first += len(t)
     style.side_legend(axes[0])
-    title = (
-        f"{outline.title or outline.name}: log-likelihood {filtered.log_likelihood:.6g} ± {filtered.se:.2g}"
-    )
+    title = f"{outline.title or outline.name}: log-likelihood {filtered.log_likelihood:.6g}"
+    title += filtered.precision_note
     style.set_title(axes[0], title + _share_shown(len(series), len(filtered.series), "series"))
 
     t, states = dates_or_times(outline, filtered.t), filtered.states
@@ -47,15 +47,18 @@ def plot_filtered(filtered: FilterResult, figure: Figure) -> Axes:
     for ax in panels[len(names) :]:
         ax.remove()
     shown = _share_shown(len(names), len(filtered.names), "columns")
-    middle.suptitle(f"Hidden states, with 95% bands{shown}", x=0.02, horizontalalignment="left", fontsize=10)
+    what = "Hidden states" if isinstance(filtered, FilterResult) else "Hidden states given all data"
+    middle.suptitle(f"{what}, with 95% bands{shown}", x=0.02, horizontalalignment="left", fontsize=10)
 
-    left, right = style.panels(bottom, 1, 2, 0)[0]
+    left, *others = style.panels(bottom, 1, 2 if isinstance(filtered, FilterResult) else 1, 0)[0]
     is_observed = filtered.is_observed
     left.plot(t[is_observed], filtered.shares_by_time[is_observed], ".-", color="0.3", linewidth=0.8, ms=3)
     _style_small(left, "share of the log-likelihood", is_dated)
-    right.plot(t[is_observed], filtered.effective[is_observed], ".-", color="0.3", linewidth=0.8, ms=3)
-    right.set_ylim(0, 1.05 * filtered.particles)
-    _style_small(right, f"effective particles, of {filtered.particles:,}", is_dated)
+    if isinstance(filtered, FilterResult):
+        (right,) = others
+        right.plot(t[is_observed], filtered.effective[is_observed], ".-", color="0.3", linewidth=0.8, ms=3)
+        right.set_ylim(0, 1.05 * filtered.particles)
+        _style_small(right, f"effective particles, of {filtered.particles:,}", is_dated)
     return axes[0]
 
 

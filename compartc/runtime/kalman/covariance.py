@@ -232,7 +232,7 @@ def _growth_factor(log_move: float) -> float:
 
 @inner
 def _scale_group(run: KalmanRun, group: int, growth: float) -> None:
-    """Set a group's tangents to the map that scales its states by `row_weights`, and its total by `growth`."""
+    """Set a group's tangents to scale its states by `row_weights`, and its total by `growth`."""
     dynamics = as_linearisation(run.dynamics)
     first, last = run.group_starts[group], run.group_starts[group + 1]
     total = 0.0

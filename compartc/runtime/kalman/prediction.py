@@ -219,37 +219,40 @@ def _evaluate_slopes(run: KalmanRun, elapsed: float, length: float, needs_tangen
 
 @inner
 def _correct_drift(run: KalmanRun, t: float) -> None:
-    """Subtract (dG/dy) G / 2 from the rates, for the diffusion G of each white noise.
+    """Subtract (dG/dy) G / 2 from the rates, for the diffusion G of each white or gamma noise.
 
-    Smooth drivers act in Stratonovich's sense (Wong and Zakai 1965), and white noise is meant in Itô's.
+    Smooth drivers act in Stratonovich's sense (Wong and Zakai 1965), and these are meant in Itô's. Only
+    what gamma noise takes from a compartment follows that compartment within an increment.
     """
-    rates = as_linearisation(run.dynamics).values
+    dynamics = as_linearisation(run.dynamics)
+    rates, diffusion, nudged = dynamics.values, run.diffusion, run.row_weights
     fill_values(run.correction, 0, run.states, 0.0)
     for column in range(run.first_driver_column, run.used_columns, run.noise_terms):
+        has_any, has_gamma = False, False
+        for driver in range(run.drivers):
+            if run.ito_columns[driver] == column:
+                has_any, has_gamma = True, has_gamma or run.is_gamma[driver] != 0
+        if not has_any:
+            continue
         copy_values(run.y, run.y_trial, run.size)
-        if _add_diffusion(run, t, column, run.diffusion):
-            for k in range(run.states):
-                run.diffusion[k] -= rates[k]
-                run.y_trial[k] += _ITO_NUDGE * run.diffusion[k]
-            copy_values(run.diffusion, run.row_weights, run.states)
-            as_linearisation(run.dynamics).rates(0, t, run.y_trial, run.env, run.rates_trial)
-            _add_diffusion(run, t, column, run.diffusion)
-            for k in range(run.states):
-                change = run.diffusion[k] - run.rates_trial[k] - run.row_weights[k]
-                run.correction[k] += change if abs(change) < np.inf else 0.0
+        _rates_with_unit_noise(run, t, column, diffusion)
+        for k in range(run.states):
+            diffusion[k] -= rates[k]
+            run.y_trial[k] += _ITO_NUDGE * (max(diffusion[k], 0.0) if has_gamma else diffusion[k])
+        dynamics.rates(0, t, run.y_trial, run.env, run.rates_trial)
+        _rates_with_unit_noise(run, t, column, nudged)
+        for k in range(run.states):
+            change = nudged[k] - run.rates_trial[k] - diffusion[k]
+            run.correction[k] += change if abs(change) < np.inf else 0.0
     for k in range(run.states):
         rates[k] -= 0.5 * run.correction[k] / _ITO_NUDGE
 
 
 @inner
-def _add_diffusion(run: KalmanRun, t: float, column: int, out: Doubles) -> bool:
-    """Write the rates at `y_trial` with 1 more in the white noises of a column. Return whether it has any."""
-    has_any = False
+def _rates_with_unit_noise(run: KalmanRun, t: float, column: int, out: Doubles) -> None:
+    """Write the rates at `y_trial`, with 1 more in each white or gamma noise of a column."""
     for driver in range(run.drivers):
         if run.ito_columns[driver] == column:
             run.y_trial[run.states + driver] += 1.0
-            has_any = True
-    if has_any:
-        as_linearisation(run.dynamics).rates(0, t, run.y_trial, run.env, out)
-        copy_values(starting_at(run.y, run.states), starting_at(run.y_trial, run.states), run.drivers)
-    return has_any
+    as_linearisation(run.dynamics).rates(0, t, run.y_trial, run.env, out)
+    copy_values(starting_at(run.y, run.states), starting_at(run.y_trial, run.states), run.drivers)

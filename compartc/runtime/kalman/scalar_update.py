@@ -135,7 +135,9 @@ def _is_quasi_likelihood(family: int, value: float, arguments: Doubles, varies: 
 
 
 @inner
-def _posterior_mode(value: float, centre: float, variance: float, form: VarianceFunction) -> tuple[float, float]:
+def _posterior_mode(
+    value: float, centre: float, variance: float, form: VarianceFunction
+) -> tuple[float, float]:
     """Return the predictor's mode, and minus the curvature of the log quasi-likelihood there.
 
     Newton's method starts between the centre and the value, and bisects where it would leave its bracket.
@@ -148,10 +150,16 @@ def _posterior_mode(value: float, centre: float, variance: float, form: Variance
     for _ in range(60):
         mean = np.exp(mode)
         if constant:
-            slope, curvature = (value - mean) * mean / constant, mean * max(mean, 2.0 * mean - value) / constant
+            slope, curvature = (
+                (value - mean) * mean / constant,
+                mean * max(mean, 2.0 * mean - value) / constant,
+            )
         else:
             inverse = 1.0 / (scale + dispersion * mean)
-            slope, curvature = (value - mean) * inverse, mean * (scale + dispersion * value) * inverse * inverse
+            slope, curvature = (
+                (value - mean) * inverse,
+                mean * (scale + dispersion * value) * inverse * inverse,
+            )
         slope -= (mode - centre) / variance
         step = slope / (curvature + 1.0 / variance)
         if not step * slope > 1e-7:

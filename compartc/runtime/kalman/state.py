@@ -104,10 +104,11 @@ class KalmanRun(Run):
     first_shared_driver_column: int
     used_columns: int
     noise_terms: int
-    # For each driver: its first column; and its column again if it is read in Itô's sense, or else -1.
+    # For each driver: its first column; that again if its noise is white or gamma, or else -1.
     drivers: int
     driver_columns: Ints
     ito_columns: Ints
+    is_gamma: Ints
     has_ito_drivers: int
     # The covariance: a row of its block for each position, and U. Between segments U has `rank` columns.
     covariance: Doubles

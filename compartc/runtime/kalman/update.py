@@ -134,7 +134,9 @@ def _project_predictor(run: KalmanRun, number: int, gradient: Doubles) -> tuple[
     block, width = run.observations[number * OBSERVATION_WIDTH + OF_BLOCK], run.factor_width
     first = run.block_starts[block]
     size = run.block_starts[block + 1] - first
-    combine_rows(run.gain, gradient, size, starting_at(run.covariance, first * run.block_width), run.block_width)
+    combine_rows(
+        run.gain, gradient, size, starting_at(run.covariance, first * run.block_width), run.block_width
+    )
     moved = row_product(gradient, starting_at(run.shift, first), size)
     own = max(row_product(gradient, run.gain, size), 0.0)
     if not run.rank:
@@ -176,7 +178,10 @@ def _regress_arguments(run: KalmanRun, number: int, variance: float) -> None:
 def _take_observation(run: KalmanRun, number: int, gradient: Doubles) -> None:
     """Write an observation's terms, and update the covariance and `shift` with it."""
     observation = starting_at(run.observations, number * OBSERVATION_WIDTH)
-    report, term = starting_at(run.reports, number * REPORT_WIDTH), starting_at(run.terms, number * TERM_WIDTH)
+    report, term = (
+        starting_at(run.reports, number * REPORT_WIDTH),
+        starting_at(run.terms, number * TERM_WIDTH),
+    )
     family, value, completeness = observation[OF_FAMILY], report[REPORT_VALUE], report[REPORT_COMPLETENESS]
     moved, own, of_factor = _project_predictor(run, number, gradient)
     variance, arguments = own + of_factor, run.arguments
@@ -218,7 +223,7 @@ def _take_observation(run: KalmanRun, number: int, gradient: Doubles) -> None:
 
 @inner
 def _apply_observation(run: KalmanRun, block: int, slope: float, curvature: float, of_factor: float) -> None:
-    """Update with a projected observation, from the derivatives of its log density by the predictor's mean."""
+    """Update with a projected observation, from its log density's derivatives by the predictor's mean."""
     first, width = run.block_starts[block], run.factor_width
     remaining = max(1.0 - curvature * of_factor, 1e-14)
     precision = curvature / remaining
