@@ -141,7 +141,7 @@ REFUSED = {
         "hub_task": {"origin_date": "2021-02-06"},
         "ahead": 7,
     },
-    "requires horizon 2, but `ahead`": {"tasks": [model_task(horizon=required(0, 2))], "ahead": 14},
+    "requires horizon 2, but `ahead`": {"tasks": [model_task(horizon=required(0, 2.0))], "ahead": 14},
     "requires horizon -1, but the data already reach": {"tasks": [model_task(horizon=required(-1, 0))]},
     "do not make up the week to 2021-01-23": {"data": rows_to("2021-01-17")},
     "the hub has no `target_date` 2021-01-23": {"tasks": [model_task(target_date=optional("2021-01-24"))]},
@@ -176,6 +176,7 @@ REFUSED = {
         "data": {"t": [7, 14], "y": [7, 8]},
     },
     "`2021-1-2` as a `origin_date`": {"tasks": [model_task(origin_date=optional("2021-1-2"))]},
+    "is named by `admissions`": {"tasks": [model_task() | {"task_ids": {"target": optional("Admissions")}}]},
     "at `rounds/0/model_tasks/0/task_ids`": {"tasks": [{}]},
 }
 

@@ -94,6 +94,20 @@ def test_each_series_has_a_small_panel(many):
         assert set(map(str, range(1, 15))) <= {ax.get_title("left") for ax in figure.axes}
 
 
+def test_no_sum_counts_a_nation_twice(capsys):
+    values = np.array([[4, 6, 10], [7, 5, 12]])
+    compartc.loads(SPEC.format(count=3)).forecast(counts(values), ahead=1, samples=200)._print_summary()
+    text = capsys.readouterr().out
+    assert "y[3]" in text and "sum of" not in text
+
+
+def test_a_filter_of_many_series_shows_each():
+    model = compartc.loads(SPEC.format(count=14))
+    found = model.filter(counts(np.full((2, 14), 10)), method="binomial", particles=200, backend="numpy")
+    found._draw(figure := Figure())
+    assert {"1", "14", "X[1]"} <= {ax.get_title("left") for ax in figure.axes}
+
+
 def test_only_warnings_that_say_the_same_are_merged():
     negative = [Diagnostic("W601", f"`y[{k}]` has {k} negative count{'s' * (k > 1)}") for k in range(1, 6)]
     others = [Diagnostic("W601", "`z[1]` has 2 negative counts"), Diagnostic("W601", "`y[1]` has fractions")]

@@ -2,6 +2,7 @@
 
 import abc
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -77,8 +78,13 @@ class FittedValues(abc.ABC):
 
         New counts may rise all along too. But they scatter about the curve as counts do, each on its own.
         """
+        n_strata = Counter(item.header for item in self.series)
+        n_rising = Counter(item.header for item in self.series if item.never_falls)
+        warned = set()
         for k, item in enumerate(self.series):
-            if not item.never_falls:
+            # Among many strata of one column, a few rise all along by chance.
+            is_usual = 2 * n_rising[item.header] >= n_strata[item.header]
+            if not (item.never_falls and is_usual) or item.header in warned:
                 continue
             observed, fitted = self._fitted[k]
             residuals = (observed - fitted) / np.sqrt(np.abs(fitted) + 1e-3 * observed.max())
@@ -89,6 +95,7 @@ class FittedValues(abc.ABC):
                 residuals[1:] @ residuals[:-1] > 0.35 * (residuals @ residuals) or residuals.std() < 0.3
             )
             if is_named or (not is_exact and (is_too_smooth or len(observed) >= 30)):
+                warned.add(item.header)
                 message = (
                     f"`{item.header}` looks cumulative, "
                     "as it hardly ever falls; but it is fitted as new counts"

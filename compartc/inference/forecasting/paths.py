@@ -113,7 +113,7 @@ def totals_of(series: list[ObservedSeries], future: list[ObservedSeries]) -> lis
     totals = [
         Total(name, strata, future)
         for name, strata in by_observation(series).items()
-        if len(strata) > 1 and are_counts(strata)
+        if len(strata) > 1 and are_counts(strata) and not _has_own_total(strata)
     ]
     return [x for x in totals if len(x.t) and len(x.future_t)]
 
@@ -142,6 +142,15 @@ def shown_to(paths: Iterable[SamplePaths], readers: Sequence[KeptPaths | PathSum
         for reader in readers:
             reader.add(piece)
         yield piece
+
+
+def _has_own_total(strata: list[ObservedSeries]) -> bool:
+    """Return whether one of several series is about the sum of the others, as a nation's is."""
+    t = _shared_times(strata)
+    values = np.array([item.values[np.isin(item.t, t)] for item in strata])
+    largest = values[values.sum(axis=1).argmax()]
+    others = values.sum(axis=0) - largest
+    return len(strata) > 2 and bool(np.abs(others - largest).sum() < 0.02 * largest.sum())
 
 
 def _shared_times(series: list[ObservedSeries]) -> Vector:

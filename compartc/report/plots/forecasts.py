@@ -19,6 +19,7 @@ from compartc.report.plots.inference import convergence_note, plot_curve
 from compartc.report.plots.multiples import SmallMultiples, height_of_multiples
 from compartc.simulate.times import dates_or_times
 from compartc.simulate.trajectory import Vector
+from compartc.spelling import counted
 
 _BLUE, _ORANGE, _GREEN = style.COLOURS[0], style.COLOURS[2], style.COLOURS[3]
 # A small panel looks back so many times as far as the forecast looks ahead, and at least so many rows.
@@ -148,8 +149,8 @@ def _plot_scores(scores: PastScores, figure: SubFigure) -> None:
         style.style_axes(ax)
     overall = scores.overall
     title = (
-        f"Backtest from {overall['origins']} past dates: relative WIS {overall['relative_wis']:.2f}, "
-        f"and 90% intervals covered {overall['coverage_90']:.0%}"
+        f"Backtest from {counted(overall['origins'], 'past date')}: "
+        f"relative WIS {overall['relative_wis']:.2f}, and 90% intervals covered {overall['coverage_90']:.0%}"
     )
     figure.suptitle(title, x=0.02, horizontalalignment="left", fontsize=10)
 

@@ -16,6 +16,7 @@ from compartc.report.terminal.inference import (
     time_in_words,
 )
 from compartc.report.terminal.tables import new_table
+from compartc.spelling import counted
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_ROWS = 40
@@ -63,7 +64,9 @@ def backtest_lines(outlook: ForecastResult) -> list[str]:
         in_full[f"all {count:,} series"] = scores.overall
     lines = []
     for name, x in in_full.items():
-        lines.append(f"Backtest of {name}: {x['forecasts']:,} values from {x['origins']} past dates")
+        lines.append(
+            f"Backtest of {name}: {x['forecasts']:,} values from {counted(x['origins'], 'past date')}"
+        )
         lines += [
             f"  {who:10}WIS {rough(summary['wis']):>9}   50% intervals covered "
             f"{summary['coverage_50']:4.0%}   90% covered {summary['coverage_90']:4.0%}"
@@ -87,7 +90,8 @@ def backtest_lines(outlook: ForecastResult) -> list[str]:
         *lines,
         "",
         "WIS is the weighted interval score: lower is better. The baseline carries the last value forward.",
-        "A relative WIS below 1 beats it. The horizon counts rows after the last that was known.",
+        "A relative WIS below 1 beats it. Horizon 1 is the first row that was not yet known"
+        + (", unlike in the hub's table." if outlook.hub else "."),
     ]
 
 

@@ -164,7 +164,7 @@ def read_config(path: Path) -> HubConfig:
     """Read a hub's `tasks.json`, and check what is used of it."""
     source = Source(str(path), read_text(path))
     try:
-        config = HubConfig.model_validate(json.loads(source.text))
+        config = HubConfig.model_validate(json.loads(source.text, parse_float=_number))
     except json.JSONDecodeError as cause:
         place = source.place(Span(cause.pos, cause.pos + 1))
         raise error("E609", f"this is not valid JSON: {cause.msg.lower()}", _WHICH_FILE, place) from None
@@ -181,8 +181,17 @@ def read_config(path: Path) -> HubConfig:
     return config
 
 
+def _number(text: str) -> int | float:
+    """Return a number that is written with a point. To JSON's schemas, 1.0 is an integer."""
+    number = float(text)
+    return int(number) if number.is_integer() and abs(number) < 1e15 else number
+
+
 def _fault_of(target: Target) -> str:
-    """Return what is wrong with a target's dates, horizons or levels, in words; or "" if nothing is."""
+    """Return what is wrong with a target's keys, dates, horizons or levels; or "" if nothing is."""
+    for column, key in target.keys.items():
+        if key not in target.task.task_ids.get(column, Allowed()).values:
+            return f"is named by `{key}`, which is not among the values of `{column}`"
     for column in (target.reference_id, target.end_id):
         for value in target.allowed(column):
             if not _is_date(value):

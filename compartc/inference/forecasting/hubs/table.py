@@ -11,6 +11,9 @@ from compartc.inference.forecasting.hubs.validation import check_table
 from compartc.inference.forecasting.paths import USUAL_PATHS, PathSums
 from compartc.simulate.trajectory import Vector
 
+# Hubs are checked in R, whose integers have 32 bits.
+_LARGEST_INTEGER = 2**31 - 1
+
 
 class _Output(NamedTuple):
     """A forecast in one output type. `values` has the shape (tasks, ids)."""
@@ -49,21 +52,23 @@ class HubTable:
             columns[title] = np.array([x[title] for x in submission.tasks], "M8[D]" if is_date else None)[
                 rows
             ]
+        columns["horizon"] = columns["horizon"].astype(np.int32)
         is_text = config.has_text_ids or any(isinstance(x, str) for x in ids)
         columns["output_type"] = np.array(names)
         columns["output_type_id"] = np.array(list(map(str, ids)) if is_text else ids)
-        columns["value"] = np.concatenate(values).astype(np.int64 if config.has_whole_values else float)
+        columns["value"] = np.concatenate(values).astype(np.int32 if config.has_whole_values else float)
         check_table(columns, target.task)
         return columns
 
     def warnings(self) -> list[Diagnostic]:
         """Return the plan's warnings, and one if quantiles lay beyond the hub's limits."""
-        rule, values = self._rules["quantile"].value, self._output("quantile").values
+        low, high = self._limits("quantile")
+        values = self._output("quantile").values
         warnings = list(self.submission.warnings)
-        if beyond := np.count_nonzero((values < rule.minimum) | (values > rule.maximum)):
+        if beyond := np.count_nonzero((values < low) | (values > high)):
             message = (
                 f"{beyond:,} of {values.size:,} quantiles lay beyond the hub's limits, "
-                f"{rule.minimum:g} to {rule.maximum:g}, and are moved onto them"
+                f"{low:g} to {high:g}, and are moved onto them"
             )
             warnings.append(Diagnostic("W621", message, "observe with a distribution that keeps within them"))
         return warnings
@@ -84,8 +89,13 @@ class HubTable:
         has_room = rule.max_length is None or len(f"s{numbers[-1]}") <= rule.max_length
         return _Output([f"s{k}" if has_room else str(k) for k in numbers], draws)
 
-    def _within_limits(self, name: str, values: Vector) -> Vector:
+    def _limits(self, name: str) -> tuple[float, float]:
         rule = self._rules[name].value
         if rule.type == "integer":
-            return np.clip(np.rint(values), np.ceil(rule.minimum), np.floor(rule.maximum))
-        return np.clip(values, rule.minimum, rule.maximum)
+            return np.ceil(rule.minimum), min(np.floor(rule.maximum), _LARGEST_INTEGER)
+        return rule.minimum, rule.maximum
+
+    def _within_limits(self, name: str, values: Vector) -> Vector:
+        if self._rules[name].value.type == "integer":
+            values = np.rint(values)
+        return np.clip(values, *self._limits(name))
