@@ -26,6 +26,7 @@ from compartc.codegen.symbolic.translate import TIME, SympyTranslator, increase_
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.graph import Event, Flow, Graph
+from compartc.model.reporting_delays import Convolved
 
 
 class FunctionWriter:
@@ -115,6 +116,20 @@ class FunctionWriter:
 
     def outputs(self) -> Routine:
         """Return the code whose results are the outputs. Its `y` has an array for each column of the rows."""
+        lets = (let for let in self.graph.outputs if let not in self.graph.shown)
+        outputs = [
+            (ex.reference(let.name, ex.own_indices(let.axes)), _variables_of_axes(let.axes)) for let in lets
+        ]
+        return self._in_rows(outputs + [(let.value, _variables_of_axes(let.axes)) for let in self.graph.shown])
+
+    def convolution(self, node: Convolved) -> tuple[Routine, Routine]:
+        """Return the code for what is delayed, which reads rows as the outputs do, and for the arguments."""
+        source, *arguments = node.operands
+        own = self.literal.convolutions[node].own
+        return self._in_rows([(source, own)]), self._values([(x, own) for x in arguments], {}, self.literal)
+
+    def _in_rows(self, formulas: Iterable[tuple[ex.Expr, tuple[ex.Variable, ...]]]) -> Routine:
+        """Return the code that evaluates formulas in rows of results. Each comes with its index variables."""
         layout = self.layout
         extra: dict[Symbol, Slot | str] = {
             symbol: Slot("y", extent) for symbol, extent in layout.recorded.items()
@@ -124,21 +139,13 @@ class FunctionWriter:
             extra[tally_symbol("incidence", flow)] = _increase(
                 self.system.states[tally_symbol("cumulative", flow)]
             )
-        for lag in self.system.lags.values():
+        for lag in (*self.system.lags.values(), *self.literal.convolutions.values()):
             if lag.value in layout.recorded:
                 extra[increase_symbol(lag)] = _increase(layout.recorded[lag.value])
-        lets = (let for let in self.graph.outputs if let not in self.graph.shown)
-        outputs = [
-            (ex.reference(let.name, ex.own_indices(let.axes)), _variables_of_axes(let.axes)) for let in lets
-        ]
         extra |= {x.slope: "0.0" for x in self.system.lags.values()}
         translate = OutputTranslator(self.system.switching) if layout.shares else self.literal
         layout.register(translate)
-        return self._values(
-            outputs + [(let.value, _variables_of_axes(let.axes)) for let in self.graph.shown],
-            extra,
-            translate,
-        )
+        return self._values(formulas, extra, translate)
 
     def inspections(self) -> list[list[str]]:
         """Return the body of a generator for each group of flows that share their loops.

@@ -66,6 +66,8 @@ class MemoryLayout:
         lags, thresholds = system.lags.values(), system.thresholds
         own_of = {x.value: x.own for x in lags} | {x.slope: x.own for x in lags}
         own_of |= {x.hold: x.own for x in thresholds} | {x.share: x.own for x in thresholds}
+        convolved = system.literal.convolutions.values()
+        own_of |= {x.value: x.own for x in convolved}
         self.given: dict[Symbol, Extent] = cells.lay_out(
             {x: cells.shape_of(graph, own) for x, own in own_of.items()}, self.kept_end
         )
@@ -92,7 +94,7 @@ class MemoryLayout:
         delayed = [system.lags[x.operands[:2]] for x in graph.delays(*outputs)]
         if self.reproduction_numbers:  # R0 and Rt read all of them
             delayed = list(lags)
-        further = [*(x.value for x in delayed), *self.shares]
+        further = [*(x.value for x in (*delayed, *convolved)), *self.shares]
         recorded |= {x: self.given[x].shape for x in further}
         self.recorded: dict[Symbol, Extent] = cells.lay_out(recorded, system.size)
         self.recorded_ranges = [

@@ -31,6 +31,7 @@ from compartc.model.graph import Event, Graph
 from compartc.model.held_delays import with_remembered_delays
 from compartc.model.infection.population import find_infection
 from compartc.model.noise import at_mean
+from compartc.model.reporting_delays import Convolved, cell_width, has_changing_factors
 from compartc.model.tolerances import cancelling_states, regrowing_groups
 from compartc.resources import TEMPLATES
 from compartc.runtime.ode.state import LARGEST_FACTORED
@@ -65,6 +66,7 @@ def generate(
         features.pop(Feature.SCHEDULE, None)
     if jumps:
         require(Operation(jumps), features)
+        graph = with_delayed_counts(graph, is_stochastic=True)
     else:
         graph = at_mean(graph)
         # A standalone module gives no R0 in its rows, so its DELAYED are just the spec's.
@@ -135,6 +137,8 @@ def generate(
         "delayed": [
             (show(ex.Call(key, "delay")), [axis for axis, _ in x.own]) for key, x in system.lags.items()
         ],
+        "convolutions": _convolutions(layout),
+        "cell_width": cell_width(graph.clock),
         "events": events,
         "event_kinds": [(x.timed, x.after_start, _changes_counts(graph, x)) for x in graph.events],
     }
@@ -147,6 +151,7 @@ def generate(
     }
     spans = {kind: [x.span for x in items] for kind, items in parts.items()} | {
         "switch": guards,
+        "convolution": [x.span for x in system.literal.convolutions],
         "delay": [length.span for _, length in system.lags],
     }
     if standalone:
@@ -165,6 +170,25 @@ def generate(
         joined = joined_runtime()
         return GeneratedSource(linker.imported(source, joined.name, joined.files), spans)
     return GeneratedSource(linker.imported(source, "", []), spans)
+
+
+def _convolutions(layout: MemoryLayout) -> dict[Convolved, dict[str, Any]]:
+    """Return the fields of the runtime's `Convolution` for each, without its functions."""
+    graph, lags = layout.graph, layout.system.literal.convolutions
+    sources = [x.operands[0] for x in lags]
+    fields = {}
+    for node, lag in lags.items():
+        written = " ".join(graph.source.excerpt(node.span).split())
+        fields[node] = {
+            "text": written if written.startswith("delay") else "delay(…)",
+            "family": node.family,
+            "column": layout.recorded[lag.value].offset,
+            "size": layout.recorded[lag.value].size,
+            "is_count": node.is_count,
+            "has_factors": has_changing_factors(graph, node.operands[0]),
+            "is_nested": node in graph.nodes(*sources),
+        }
+    return fields
 
 
 def _with_line_numbers(source: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from compartc.editor.draft import Draft
 from compartc.editor.names import Mention, SymbolTable
 from compartc.language import expressions as ex
+from compartc.language.expressions import DELAY_DISTRIBUTIONS
 from compartc.language.layout import BRACKETS, STATEMENT_WORDS
 from compartc.language.lexer import RESERVED
 from compartc.language.printer import show, show_name
@@ -110,6 +111,8 @@ def completions(names: SymbolTable, offset: int) -> dict[str, str]:
     last = before[-1].kind if before else ""
     if last == "~" and statement[0].kind == "noise":
         return dict.fromkeys(NOISE_FAMILIES, "function")
+    if last == "with":
+        return {"weekdays": "keyword"}
     if last == "under":
         return declared("scenario")
     if last == "(" and len(before) > 1 and before[-2].is_word(*TALLIES):
@@ -118,7 +121,9 @@ def completions(names: SymbolTable, offset: int) -> dict[str, str]:
     if brackets and before[brackets[-1]].kind == "[" and before[brackets[-1] - 1].kind == "NAME":
         return _labels(draft)
     keywords = [*sorted(RESERVED), *STATEMENT_WORDS.get(statement[0].kind if statement else "", ("as",))]
-    functions = [*FUNCTIONS, "sum", "delay", "read", *TALLIES, *SUMMARIES]
+    functions = [*FUNCTIONS, "sum", "delay", "weekday", "read", *TALLIES, *SUMMARIES]
+    if any(x.is_word("delay") for x in before):
+        functions += DELAY_DISTRIBUTIONS
     return (
         dict.fromkeys(keywords, "keyword")
         | dict.fromkeys(functions, "function")

@@ -4,8 +4,9 @@ Nodes are immutable and hashable. Two trees are equal if they have the same stru
 the text. Nothing is simplified: `a + b` is not equal to `b + a`.
 
 Some nodes exist only between the parser and the checker, which resolves them: `Subscripted`, `Binding`,
-`Comprehension`, `Marked`, `NamedArgument` and `Listing`. Others never come from the parser: `Index`,
-`Element`, `ArrayEntry`, `Tally`, `Summary`, `Total`, `Derivative` and `SidedCompare`.
+`Comprehension`, `Marked`, `Listing`, and `NamedArgument` outside a delay's distribution. Others never come
+from the parser: `Index`, `Element`, `ArrayEntry`, `Tally`, `Summary`, `Total`, `Derivative` and
+`SidedCompare`.
 
 An axis is what an `index` statement declares, such as `age`. An array has one element, or stratum, for each
 combination of its axes' labels. It is described by one formula in index variables, each of which ranges over
@@ -25,6 +26,7 @@ from compartc.diagnostics import Span
 
 # The span of a node that does not come from the spec's text.
 NOWHERE = Span(0, 0)
+DELAY_DISTRIBUTIONS = ("exponential", "gamma", "lognormal", "uniform", "weibull")
 # The relation that says the same with its sides swapped.
 MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
@@ -330,6 +332,13 @@ def is_delay(node: Expr) -> TypeGuard[Call]:
     Its operands are what is delayed, by how long, and optionally its value before the start.
     """
     return isinstance(node, Call) and node.function == "delay"
+
+
+def has_distribution(node: Expr) -> TypeGuard[Call]:
+    """Return whether a node is a `delay` whose second operand is a distribution, as a call of its family."""
+    if not is_delay(node) or len(node.operands) < 2:
+        return False
+    return isinstance(node.operands[1], Call) and node.operands[1].function in DELAY_DISTRIBUTIONS
 
 
 def map_operands(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:

@@ -42,6 +42,7 @@ from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.mean_stays import without_delays
 from compartc.model.noise import at_mean
 from compartc.model.overrides import with_settings
+from compartc.model.reporting_delays import check_reporting_delays
 from compartc.model.stay_checks import faults_at_defaults
 from compartc.tables.series import read_series
 from compartc.tables.time_columns import Calendar
@@ -78,6 +79,7 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
         graph = graph.model_copy(update={"flows": flows, "equations": typed})
         findings.raise_errors()
     check_delays(graph, findings)
+    check_reporting_delays(graph, findings)
     findings.raise_errors()
     if graph.summaries(*(let.value for let in graph.outputs)):
         _check_infection(at_mean(graph))

@@ -23,6 +23,7 @@ class Feature(enum.StrEnum):
     DELAY = "delay"
     FIXED_STAY = "fixed_stay"
     OUTPUT_DELAY = "output_delay"
+    REPORTING_DELAY = "reporting_delay"
     THRESHOLD = "threshold"
     CUMULATIVE = "cumulative"
     STRATA = "strata"
@@ -94,45 +95,45 @@ class Cell(enum.StrEnum):
 
 # The table, in three parts so that it fits the page.
 _STRUCTURE = """
-                 discrete  delay  fixed_stay  output_delay  threshold  cumulative  strata  equations
-run              yes       yes    yes         yes           yes        yes         yes     yes
-ssa              no        no     no          no            yes        yes         yes     yes
-tau              no        no     no          no            yes        yes         yes     yes
-binomial         yes       no     no          no            yes        yes         yes     yes
-sde              no        no     no          no            yes        yes         yes     yes
-ensemble         yes       yes    yes         yes           yes        yes         yes     yes
-batch            yes       yes    yes         yes           yes        yes         yes     yes
-rt               yes       yes    yes         yes           yes        yes         yes     yes
-r0               yes       yes    yes         yes           yes        frozen      yes     yes
-r0_at            yes       yes    yes         yes           yes        frozen      yes     yes
-equilibria       yes       yes    yes         yes           yes        frozen      yes     yes
-jacobian         yes       no     no          yes           yes        frozen      yes     yes
-bifurcation      yes       yes    yes         yes           yes        frozen      yes     yes
-cycles           no        no     no          yes           yes        frozen      yes     yes
-proofs           no        no     no          yes           yes        no          yes     yes
-periodic_r0      yes       no     no          yes           yes        frozen      yes     yes
-final_size       yes       no     no          yes           yes        no          yes     yes
-minor_outbreak   no        no     no          yes           yes        frozen      yes     yes
-verify           yes       yes    yes         yes           yes        yes         yes     yes
-sweep            yes       yes    yes         yes           yes        yes         yes     yes
-sensitivity      yes       yes    yes         yes           yes        yes         yes     yes
-filter           yes       no     no          no            yes        yes         yes     yes
-kalman           no        no     no          no            no         yes         yes     yes
-fit              yes       yes    yes         yes           yes        yes         yes     yes
-sample           yes       yes    yes         yes           yes        yes         yes     yes
-forecast         yes       yes    yes         yes           yes        yes         yes     yes
-estimate         yes       no     no          no            yes        no          yes     yes
-ttest            yes       yes    yes         yes           yes        yes         yes     yes
-optimize         yes       yes    yes         yes           yes        yes         yes     yes
-control          yes       no     no          no            no         yes         yes     yes
-compile          yes       yes    yes         yes           yes        yes         yes     yes
-module_jacobian  yes       no     no          no            yes        yes         yes     yes
-module_r0        yes       no     no          no            yes        frozen      yes     yes
-short_module     yes       no     no          yes           yes        yes         yes     yes
-jax_module       yes       no     no          yes           yes        yes         yes     yes
-export           no        no     no          no            yes        yes         yes     yes
-report           yes       yes    yes         yes           yes        yes         yes     yes
-diagram          yes       yes    yes         yes           yes        yes         yes     yes
+                discrete delay fixed_stay output_delay reporting_delay threshold cumulative strata equations
+run             yes      yes   yes        yes          yes             yes       yes        yes    yes
+ssa             no       no    no         yes          yes             yes       yes        yes    yes
+tau             no       no    no         yes          yes             yes       yes        yes    yes
+binomial        yes      no    no         yes          yes             yes       yes        yes    yes
+sde             no       no    no         yes          yes             yes       yes        yes    yes
+ensemble        yes      yes   yes        yes          yes             yes       yes        yes    yes
+batch           yes      yes   yes        yes          yes             yes       yes        yes    yes
+rt              yes      yes   yes        yes          yes             yes       yes        yes    yes
+r0              yes      yes   yes        yes          yes             yes       frozen     yes    yes
+r0_at           yes      yes   yes        yes          yes             yes       frozen     yes    yes
+equilibria      yes      yes   yes        yes          yes             yes       frozen     yes    yes
+jacobian        yes      no    no         yes          yes             yes       frozen     yes    yes
+bifurcation     yes      yes   yes        yes          yes             yes       frozen     yes    yes
+cycles          no       no    no         yes          yes             yes       frozen     yes    yes
+proofs          no       no    no         yes          yes             yes       no         yes    yes
+periodic_r0     yes      no    no         yes          yes             yes       frozen     yes    yes
+final_size      yes      no    no         yes          yes             yes       no         yes    yes
+minor_outbreak  no       no    no         yes          yes             yes       frozen     yes    yes
+verify          yes      yes   yes        yes          yes             yes       yes        yes    yes
+sweep           yes      yes   yes        yes          yes             yes       yes        yes    yes
+sensitivity     yes      yes   yes        yes          yes             yes       yes        yes    yes
+filter          yes      no    no         yes          yes             yes       yes        yes    yes
+kalman          no       no    no         no           no              no        yes        yes    yes
+fit             yes      yes   yes        yes          yes             yes       yes        yes    yes
+sample          yes      yes   yes        yes          yes             yes       yes        yes    yes
+forecast        yes      yes   yes        yes          yes             yes       yes        yes    yes
+estimate        yes      no    no         no           no              yes       no         yes    yes
+ttest           yes      yes   yes        yes          yes             yes       yes        yes    yes
+optimize        yes      yes   yes        yes          yes             yes       yes        yes    yes
+control         yes      no    no         no           no              no        yes        yes    yes
+compile         yes      yes   yes        yes          yes             yes       yes        yes    yes
+module_jacobian yes      no    no         no           no              yes       yes        yes    yes
+module_r0       yes      no    no         no           no              yes       frozen     yes    yes
+short_module    yes      no    no         yes          yes             yes       yes        yes    yes
+jax_module      yes      no    no         yes          yes             yes       yes        yes    yes
+export          no       no    no         no           no              yes       yes        yes    yes
+report          yes      yes   yes        yes          yes             yes       yes        yes    yes
+diagram         yes      yes   yes        yes          yes             yes       yes        yes    yes
 """
 _CHANGES_IN_TIME = """
                  time    input   schedule  timed_change  pulse   when
@@ -234,7 +235,8 @@ class Refusal(NamedTuple):
 
 _STOCHASTIC = (Operation.SSA, Operation.TAU, Operation.BINOMIAL, Operation.SDE)
 _STEERING_DELAYS = (Feature.DELAY, Feature.FIXED_STAY)
-_ALL_DELAYS = (*_STEERING_DELAYS, Feature.OUTPUT_DELAY)
+_REPORTED_DELAYS = (Feature.OUTPUT_DELAY, Feature.REPORTING_DELAY)
+_ALL_DELAYS = (*_STEERING_DELAYS, *_REPORTED_DELAYS)
 NOISES = (Feature.NOISE, Feature.WHITE_NOISE, Feature.GAMMA_NOISE)
 _USE_STAGES = "write the delay as a chain of stages, such as `E[k] -> E[k + 1] @ n / tau`"
 _SHIFT_TIMES = "only what is reported reads this delay: report the value without it, and shift the times"
@@ -255,8 +257,8 @@ REFUSALS = (
         fix=_USE_STAGES,
     ),
     Refusal(
-        (*_STOCHASTIC, Operation.FILTER, Operation.KALMAN, Operation.CONTROL),
-        (Feature.OUTPUT_DELAY,),
+        (Operation.KALMAN, Operation.CONTROL),
+        _REPORTED_DELAYS,
         "E408",
         cause="it keeps no past states",
         fix=_SHIFT_TIMES,
@@ -486,7 +488,8 @@ FEATURE_WORDING = {
     Feature.FIXED_STAY: FeatureWording(
         "the fixed stay `{}`", "A delayed flow that takes out those who entered a fixed time before"
     ),
-    Feature.OUTPUT_DELAY: FeatureWording("the delay `{}`", "A `delay` that only outputs read"),
+    Feature.OUTPUT_DELAY: FeatureWording("the delay `{}`", "A fixed `delay` that only outputs read"),
+    Feature.REPORTING_DELAY: FeatureWording("the delay `{}`", "A `delay` of counts that has a distribution"),
     Feature.THRESHOLD: FeatureWording(
         "the threshold `{}`", "A rate that jumps with the state, as at `if C < beds`"
     ),

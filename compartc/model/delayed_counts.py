@@ -7,19 +7,29 @@ row, so the delay need not be a whole number of rows.
 from compartc.language import expressions as ex
 from compartc.model.delays import all_delays, with_history
 from compartc.model.graph import Graph
+from compartc.model.reporting_delays import with_convolutions, with_fixed_convolutions
 from compartc.model.summary_states import has_incidence
 
 # A function that only these formulas have. No name in a spec holds a backtick.
 INCREASE = "`increase"
 
 
-def with_delayed_counts(graph: Graph) -> Graph:
-    """Return the graph in which each delay of an `incidence` is the increase of a delayed total."""
+def with_delayed_counts(graph: Graph, is_stochastic: bool = False) -> Graph:
+    """Return the graph in which each delay of an `incidence` is the increase of a delayed total.
+
+    The delays that the solver does not remember itself are `Convolved`: in a stochastic run, all.
+    """
+    graph = _with_delayed_totals(with_convolutions(graph, INCREASE))
+    return with_fixed_convolutions(graph, INCREASE) if is_stochastic else graph
+
+
+def _with_delayed_totals(graph: Graph) -> Graph:
+    """Return the graph in which no delay of a fixed length holds an `incidence`."""
     if not has_incidence(graph, *all_delays(graph)):
         return graph
 
     def rewritten(formula: ex.Expr) -> ex.Expr:
-        if ex.is_delay(formula) and has_incidence(graph, formula):
+        if ex.is_delay(formula) and not ex.has_distribution(formula) and has_incidence(graph, formula):
             return _earlier(graph, formula, ())
         return ex.map_operands(formula, rewritten)
 
@@ -49,7 +59,7 @@ def _earlier(graph: Graph, formula: ex.Expr, lengths: tuple[ex.Expr, ...]) -> ex
 def _is_of_time(graph: Graph, formula: ex.Expr) -> bool:
     """Return whether it reads only the time, and parameters that keep their values throughout a run."""
     assigned = {setting.target for event in graph.events for setting in event.assignments}
-    changing = {*graph.compartments, *graph.inputs, *assigned}
+    changing = {*graph.compartments, *graph.inputs, *graph.noises, *assigned}
     return changing.isdisjoint(graph.rests_on(formula)) and not (
         graph.counted_flows(formula) or graph.delays(formula)
     )

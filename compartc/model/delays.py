@@ -22,7 +22,7 @@ def check_delays(graph: Graph, findings: Findings) -> None:
     A run checks its own values. Raises E408 if a delay's length could change.
     """
     clock, delays = graph.clock, all_delays(graph)
-    for length in dict.fromkeys(x.operands[1] for x in delays):
+    for length in dict.fromkeys(x.operands[1] for x in delays if not ex.has_distribution(x)):
         values = Point(graph, clock.start, {}).everywhere(length).ravel().tolist()
         if not all(x >= 0 for x in values):
             findings.add(

@@ -15,7 +15,7 @@ class Dependencies(enum.Flag):
 
     TIME = enum.auto()
     STATE = enum.auto()
-    ROW = enum.auto()  # `incidence` and `Rt`
+    ROW = enum.auto()  # `incidence`, `Rt`, and a delay with a distribution
     RT = enum.auto()
     R0 = enum.auto()
     ANALYSIS = enum.auto()  # such as `endemic(I)`
@@ -109,6 +109,8 @@ class DependencyChecker:
                 return Dependencies.STATE | (Dependencies.ROW if kind == "incidence" else CONSTANT)
             case ex.Summary(_, kind):
                 return _OF_PREDEFINED.get(kind) or SUMMARIES[kind].needs
+            case ex.Call((delayed, *_), _) if ex.has_distribution(expr):
+                return DYNAMIC | Dependencies.ROW | self.of(delayed)
             case ex.Operation(operands):
                 return functools.reduce(
                     operator.or_, map(self.of, operands), DYNAMIC if ex.is_delay(expr) else CONSTANT
@@ -132,7 +134,14 @@ class DependencyChecker:
     def _require_in_delay(self, delay: ex.Call, allowed: Dependencies, place: str) -> None:
         """Check the arguments of a delay: its length is constant, and its history may read only `t` too."""
         delayed, length, *history = delay.operands
-        if self.of(delayed) & (Dependencies.R0 | Dependencies.RT):
+        if ex.has_distribution(delay) and Dependencies.ROW not in allowed:
+            message = f"{place} cannot use a delay with a distribution, which is only for what is reported"
+            hint = (
+                "write it as a chain of n stages, `E[k] -> E[k + 1] @ n / mean`, which is a gamma "
+                "distribution with the sd mean / sqrt(n); or give a fixed length"
+            )
+            self.findings.add("E218", delay.span, message, hint)
+        elif self.of(delayed) & (Dependencies.R0 | Dependencies.RT):
             message = "what is delayed cannot use `R0` or `Rt`, which are worked out after the run"
             hint = "output the number itself and read an earlier row, or delay its formula"
             self.findings.add("E206", delayed.span, message, hint)

@@ -756,3 +756,14 @@ class Distribution(NamedTuple):
     def probability_between(self, low: float, high: float) -> float:
         """Return the probability of the interval from `low` to `high`."""
         return float(self.cdf(high) - self.cdf(low))
+
+
+class Weibull(Family):
+    """The Weibull distribution. Only delays have it, and `runtime/core/delay_weights.py` has its formulas."""
+
+    name = "weibull"
+    arguments = ("shape", "scale")
+
+
+DELAY_FAMILIES: dict[str, Family] = {x: FAMILIES[x] for x in ("exponential", "gamma", "lognormal", "uniform")}
+DELAY_FAMILIES["weibull"] = Weibull()

@@ -65,8 +65,13 @@ def _delays(graph: Graph) -> Iterator[tuple[Feature, ex.Expr]]:
         others = [flow.rate for k, flow in enumerate(graph.flows) if k not in exits]
         for delay in graph.delays(*others, *(x for event in graph.events for x in event.formulas())):
             yield Feature.DELAY, delay
+    watched = graph.delays(*(peak.watched for peak in graph.peaks))  # the solver itself reads these
     for delay in graph.delays(*graph.reported_formulas()):
-        if delay not in steering:
+        if ex.has_distribution(delay):
+            yield Feature.REPORTING_DELAY, delay
+        elif delay in watched:
+            yield Feature.DELAY, delay
+        elif delay not in steering:
             yield Feature.OUTPUT_DELAY, delay
 
 

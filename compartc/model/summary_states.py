@@ -15,9 +15,14 @@ UNSET = -1e308
 
 
 def needs_rows(graph: g.Graph, summary: ex.Summary) -> bool:
-    """Return whether the summary's argument exists only in rows of results: `incidence`, `R0` or `Rt`."""
-    nodes = graph.nodes(summary.operands[0])
-    return any(isinstance(node, ex.Summary) or getattr(node, "kind", "") == "incidence" for node in nodes)
+    """Return whether the summary's argument exists only in rows of results.
+
+    That holds for `incidence`, `R0`, `Rt`, and a delay with a distribution.
+    """
+    return any(
+        isinstance(node, ex.Summary) or getattr(node, "kind", "") == "incidence" or ex.has_distribution(node)
+        for node in graph.nodes(summary.operands[0])
+    )
 
 
 def with_summaries(graph: g.Graph, summaries: Sequence[ex.Summary]) -> g.Graph:

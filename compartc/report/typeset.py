@@ -197,6 +197,8 @@ class Typesetter:
                 return markup.fraction(top, self._factors(expr.denominators, alone=True)), _PRODUCT
             case ex.Power((base, exponent)):
                 return markup.scripts(self._within(base, _ATOM), above=self(exponent)), _POWER
+            case ex.NamedArgument((value,), name):
+                return markup.row(markup.word(name), markup.sign("="), self(value)), _CONDITION
             case ex.Call():
                 return self._call(expr)
         return self._condition(expr)

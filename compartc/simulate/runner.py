@@ -39,6 +39,8 @@ _CODES = {
     "slow": "E404",
     "timing": "E405",
     "short delay": "E409",
+    "distribution": "E218",
+    "coarse": "W619",
     "rate": "E406",
     "counts": "E407",
     "noise": "E410",

@@ -15,6 +15,7 @@ from compartc.model.delayed_counts import INCREASE
 from compartc.model.delays import all_delays
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
+from compartc.model.reporting_delays import Convolved, convolutions_of
 
 TIME = fn.Internal("t")
 
@@ -188,6 +189,12 @@ class SympyTranslator:
                 return self.ratio(numerator, sympy.Mul(*map(self.convert, expr.denominators)))
             case ex.Call(_, "delay"):
                 return self._delayed(expr)
+            case Convolved():
+                lag = self.convolutions[expr]
+                return cells.cell(lag.value, cells.plain_indices(lag.own))
+            case ex.Call((Convolved() as total,), function) if function == INCREASE:
+                lag = self.convolutions[total]
+                return cells.cell(increase_symbol(lag), cells.plain_indices(lag.own))
             case ex.Call((ex.Call((total, length)),), function) if function == INCREASE:
                 lag = self.lags[total, length]
                 return cells.cell(increase_symbol(lag), cells.plain_indices(lag.own))
@@ -200,6 +207,14 @@ class SympyTranslator:
     @functools.cached_property
     def lags(self) -> dict[tuple[ex.Expr, ...], Lag]:
         return lags_of(self.graph)
+
+    @functools.cached_property
+    def convolutions(self) -> dict[Convolved, Lag]:
+        """Return the symbols of each delayed total that the runtime writes into the rows. No slope is read."""
+        return {
+            x: Lag(fn.Internal(f"convolved_{k}"), fn.Internal(f"convolved_slope_{k}"), ex.free_variables(x))
+            for k, x in enumerate(convolutions_of(self.graph), 1)
+        }
 
     def _delayed(self, node: ex.Call) -> Expr:
         """Translate `delay(x, length)`. A third argument gives x before the start of the run."""

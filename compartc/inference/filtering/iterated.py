@@ -11,6 +11,7 @@ from compartc.inference.filtering.coordinates import ArcsinhCoordinates
 from compartc.inference.filtering.particle_filter import ParticleFilter, Seed
 from compartc.inference.filtering.particles import Particles
 from compartc.inference.fitting.unknowns import Unknowns
+from compartc.model.delays import all_delays
 from compartc.model.graph import Graph
 from compartc.model.scheduling import why_constant
 from compartc.simulate import alteration
@@ -24,9 +25,10 @@ _UNEXPLAINED = -1000.0
 def is_fixed_at_start(graph: Graph, name: str) -> bool:
     """Return whether a value cannot be changed during a run, or would then not mean the same.
 
-    That holds for initial values, and for all that an event reads or sets.
+    That holds for initial values, for all that an event reads or sets, and for the length of a delay.
     """
     formulas = [formula for event in graph.events for formula in event.formulas()]
+    formulas += [delay.operands[1] for delay in all_delays(graph)]
     places = [assignment.place for event in graph.events for assignment in event.assignments]
     return bool(why_constant(graph, name)) or name in graph.rests_on(*formulas, *places)
 

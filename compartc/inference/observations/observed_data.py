@@ -50,7 +50,7 @@ def read_curve(graph: Graph, text: str) -> ex.Expr:
     findings = Findings(Source("<column>", f"sum({text})" if graph.axes_of(text) else text))
     formula = Scope.of(graph, findings).checked(parse_expression(findings), REPORTED, "a column")
     findings.raise_errors()
-    return formula
+    return ex.unplaced(formula)
 
 
 def with_formulas(runner: Runner, formulas: list[Any]) -> Runner:

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from compartc.language import expressions as ex
 from compartc.model.distributions import WITH_TRIALS
 from compartc.model.graph import Graph
+from compartc.model.reporting_delays import is_proportional
 from compartc.model.summary_states import has_incidence
 
 
@@ -70,22 +71,7 @@ class FormulaSplitter:
 
     def is_proportional(self, formula: ex.Expr) -> bool:
         """Return whether the formula is a sum of incidences, each with factors that hold none."""
-        formula = self._graph.resolve_let(formula)
-        match formula:
-            case ex.Tally(kind="incidence"):
-                return True
-            case ex.Sum() | ex.Minus() | ex.Total():
-                return all(map(self._is_proportional_or_zero, formula.operands))
-            case ex.Product():
-                counts = [x for x in formula.operands if self._is_count(x)]
-                return (
-                    len(counts) == 1 and counts[0] in formula.numerators and self.is_proportional(counts[0])
-                )
-            case ex.If((condition, *branches)):
-                return not self._is_count(condition) and all(map(self._is_proportional_or_zero, branches))
-            case ex.Call((delayed, *_), "delay"):
-                return self.is_proportional(delayed)
-        return False
+        return is_proportional(self._graph, formula)
 
     def levels_read_at_end(self, formula: ex.Expr) -> list[ex.Expr]:
         """Return the changing levels of which only the value at the end of a period is used.
@@ -97,9 +83,6 @@ class FormulaSplitter:
             if isinstance(node, ex.Operation) and self._is_count(node) and not self._factors(node):
                 levels += [x for x in node.operands if self._is_changing_level(x)]
         return levels
-
-    def _is_proportional_or_zero(self, formula: ex.Expr) -> bool:
-        return formula == ex.ZERO or self.is_proportional(formula)
 
     def _is_count(self, formula: ex.Expr) -> bool:
         return has_incidence(self._graph, formula)
@@ -124,6 +107,13 @@ class FormulaSplitter:
             return [node.operands[0]]
         return []
 
+    def _has_factors(self, formula: ex.Expr) -> bool:
+        """Return whether a count has a factor that changes. The run applies those within a distribution."""
+        formula = self._graph.resolve_let(formula)
+        if not isinstance(formula, ex.Operation) or ex.has_distribution(formula):
+            return False
+        return bool(self._factors(formula)) or any(map(self._has_factors, filter(self._is_count, formula.operands)))
+
     def _output(self, formula: ex.Expr) -> OutputReference:
         """Return a reference to the formula as an output, which is added if it is new."""
         if (formula, self._axes) not in self.outputs:
@@ -137,7 +127,7 @@ class FormulaSplitter:
         its counts is summed over the intervals. Any other part is taken apart, and its operands are split.
         """
         if not self._has_data(formula):
-            if not any(map(self._factors, self._graph.nodes(formula))):
+            if not self._has_factors(formula):
                 return self._output(formula)
             if self.is_proportional(formula):
                 return self._sum_of(formula)

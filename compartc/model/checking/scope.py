@@ -15,9 +15,12 @@ from compartc.diagnostics.options import command_or_call
 from compartc.language import expressions as ex
 from compartc.model.arrays import ArrayValues, value_of_index
 from compartc.model.checking import hints
+from compartc.model.checking.arguments import has_names, in_order
 from compartc.model.checking.axes import Subscripts
+from compartc.model.checking.conventions import warn_of_foreign_form
 from compartc.model.data_files import DataFiles
 from compartc.model.dependencies import SUMMARIES, VERDICTS, Dependencies, DependencyChecker
+from compartc.model.distributions import DELAY_FAMILIES, FAMILIES
 from compartc.model.evaluate import evaluate
 from compartc.model.functions import FUNCTIONS, function_called
 from compartc.model.graph import Clock, Flow, Graph
@@ -137,6 +140,8 @@ class Scope:
                 return self._summary(expr)
             case ex.Call(_, "delay"):
                 return self._delay(expr)
+            case ex.Call(_, "weekday"):
+                return self._weekday(expr)
             case ex.Call() if fault := self._faulty_call(expr):
                 for argument in expr.operands:
                     if not isinstance(argument, ex.Text):
@@ -321,11 +326,16 @@ class Scope:
 
     def _delay(self, call: ex.Call) -> ex.Expr:
         """Resolve `delay(x, length)`, or `delay(x, length, value before the start)`."""
+        if ex.has_distribution(call):
+            return self._distributed_delay(call)
         if len(call.operands) not in (2, 3):
             hint = "write `delay(x, 5)`, or `delay(x, 5, 0)` with the value before the start"
             return self._fault(
                 "E205", call.span, f"`delay` takes 2 or 3 arguments, not {len(call.operands)}", hint
             )
+        if isinstance(other := call.operands[1], ex.Call) and other.function in FAMILIES:
+            hint = f"choose from {listed(ex.DELAY_DISTRIBUTIONS)}, whose values are times from 0"
+            return self._fault("E218", other.span, f"a delay cannot have the distribution `{other.function}`", hint)
         resolved = ex.map_operands(call, self.resolve)
         assert isinstance(resolved, ex.Call)
         length = resolved.operands[1]
@@ -334,6 +344,42 @@ class Scope:
                 "E208", length.span, "a delay cannot be negative", "it looks back: give 0 or more"
             )
         return resolved
+
+    def _distributed_delay(self, call: ex.Call) -> ex.Expr:
+        """Resolve `delay(x, gamma(mean=5, sd=2))`. The distribution keeps its arguments as they are named."""
+        delayed, written, *history = call.operands
+        assert isinstance(written, ex.Call)
+        if history:
+            message = "a delay with a distribution takes no value before the start"
+            hint = "no flow is counted before it: leave this out, and start the spec's `time` earlier"
+            return self._fault("E218", history[0].span, message, hint)
+
+        def resolved(argument: ex.Expr) -> ex.Expr:
+            is_named = isinstance(argument, ex.NamedArgument)
+            return ex.map_operands(argument, self.resolve) if is_named else self.resolve(argument)
+
+        delayed, family = self.resolve(delayed), DELAY_FAMILIES[written.function]
+        arguments = tuple(map(resolved, written.operands))
+        name = ex.Name(written.function, span=written.span)
+        if in_order(self.findings, name, arguments, family.arguments, family.alternatives) is None:
+            return ex.Name("", span=call.span)
+        if not has_names(arguments):
+            warn_of_foreign_form(self.findings, written.function, arguments)
+        return dataclasses.replace(call, operands=(delayed, dataclasses.replace(written, operands=arguments)))
+
+    def _weekday(self, call: ex.Call) -> ex.Expr:
+        """Resolve `weekday(t)`. A day ends at the time that has its date, as the count of that row does."""
+        if len(call.operands) != 1:
+            return self._fault("E205", call.span, "`weekday` takes one time", "write `weekday(t)`")
+        time = self.resolve(call.operands[0])
+        if not self.clock.first_day:
+            hint = "give the spec a first day, as in `time 0 to 100 from 2020-03-01`"
+            return self._fault("E219", call.span, "without dates, no time has a day of the week", hint)
+        span = call.span
+        if self.clock.start:
+            time = ex.Sum((time, ex.exact(-self.clock.start)), span=span)
+        days = ex.Sum((ex.Call((time,), "ceil", span=span), ex.exact(self.clock.first_day.weekday())), span=span)
+        return ex.Sum((ex.Call((days, ex.exact(7)), "mod", span=span), ex.ONE), span=span)
 
     def _summary(self, call: ex.Call) -> ex.Expr:
         """Resolve a call of one of the `SUMMARIES`. Within it, an array's bare name means its sum."""

@@ -163,7 +163,7 @@ class Interface(NamedTuple):
         past = self.past or next((x.past for x in self.outputs if x.past and with_outputs), "")
         states = solver.new_states(p, y0)  # this checks that a stochastic model is given counts
         y0 = states.y0
-        has_own_past = bool(past or model.events.total or model.delays.total)
+        has_own_past = bool(past or model.events.total or model.delays.total or model.convolutions)
         if has_own_past:
             states = solver.new_states(p, self.initial_state(p))
         rows = np.empty((len(p), 1, solver.columns))

@@ -125,6 +125,23 @@ class Diffusion(NamedTuple):
     longest_step: float
 
 
+class Convolution(NamedTuple):
+    """A delay that `core.convolving` works out. Its totals fill `size` columns of the rows from `column` on."""
+
+    text: str
+    family: str
+    column: int
+    size: int
+    # From times, rows and `p`, as for the outputs: what is delayed. From `p`: the family's two arguments.
+    source: Callable[[Doubles, Doubles, Doubles], Sequence[Any]]
+    arguments: Callable[[Doubles], Sequence[Any]]
+    # Whether the source is an amount since the row before, and whether it has factors that change.
+    is_count: bool
+    has_factors: bool
+    # Whether the source of a later one reads it.
+    is_nested: bool
+
+
 class Model(NamedTuple):
     """A model's sizes, layout and kernels.
 
@@ -199,6 +216,7 @@ class Model(NamedTuple):
     # In `env`, the delayed values lie from `lag_slot` on, and after them their slopes.
     delays: Statements = Statements()
     lag_slot: int = 0
+    convolutions: Sequence[Convolution] = ()
     thresholds: Thresholds | None = None
     tape: Tape | None = None
     network: JumpNetwork | None = None

@@ -38,6 +38,14 @@ def carry_slot_of(model: Model) -> int:
     return SAVED_STATE + len(model.labels) + model.env_size + model.events.total
 
 
+def _joined_past(arrays: Sequence[Doubles]) -> Doubles:
+    """Return the arrays of several parts as one. A shorter history is lengthened by its oldest value."""
+    if len(arrays) == 1:
+        return arrays[0]
+    longest = max(x.shape[-1] for x in arrays)
+    return np.concatenate([x[..., np.maximum(np.arange(-longest, 0) + x.shape[-1], 0)] for x in arrays])
+
+
 class MemberStates:
     """A batch of members, which `Solver.advance` moves through time.
 
@@ -50,6 +58,8 @@ class MemberStates:
         records: The members' records, of shape (members, width).
         streams: The state of each position's generator of random numbers, of shape (members, 4).
         waits: For each position, what is left of the draw from Exp(1) that times its next jump.
+        past: What `core.convolving` keeps of the first `past_nodes` nodes of its grid. Each array has the
+            members as its first axis, and is never written to.
         most_jumps: If it is set, how many jumps a member may make in one advance.
     """
 
@@ -58,6 +68,8 @@ class MemberStates:
     records: Doubles = np.zeros((0, 0))
     streams: Words = np.zeros((0, 4), dtype=np.uint64)
     waits: Doubles = np.zeros(0)
+    past: tuple[Doubles, ...] = ()
+    past_nodes = 0
     # The lengths of `y` and of `p` in a record.
     _sizes = 0, 0
 
@@ -86,6 +98,11 @@ class MemberStates:
         """Return a view of the members' present `p`, of shape (members, parameters)."""
         size, p_size = self._sizes
         return self.records[:, SAVED_STATE + size : SAVED_STATE + size + p_size]
+
+    @property
+    def origins(self) -> Ints:
+        """Return each member's row of `p` and `y0`."""
+        return self.records[:, SAVED_ORIGIN].astype(np.int64) if self.is_resumable else np.arange(len(self.y0))
 
     @property
     def is_lost(self) -> NDArray[np.bool_]:
@@ -124,6 +141,7 @@ class MemberStates:
         for `waits` too: an exponential wait has no memory, so what is left of one serves any member.
         """
         self.records = self.records.take(indices, axis=0)
+        self.past = tuple(x.take(indices, axis=0) for x in self.past)
 
     def widen(self, width: int) -> None:
         """Lengthen every record with zeros, to at least this width."""
@@ -148,10 +166,14 @@ class MemberStates:
         part.records = self.records[start:stop]
         part.streams = self.streams[start:stop]
         part.waits = self.waits[start:stop]
+        part.past = tuple(x[start:stop] for x in self.past)
         return part
 
     def rejoin(self, parts: Sequence["MemberStates"]) -> None:
-        """Take back the records of all parts, in order, if one was widened and so is no longer a view."""
+        """Take back the past of all parts, in order; and their records, if one was widened and is no view."""
+        if parts and parts[0].past:
+            self.past = tuple(map(_joined_past, zip(*(part.past for part in parts), strict=True)))
+            self.past_nodes = parts[0].past_nodes
         width = max((part.records.shape[1] for part in parts), default=0)
         if width > self.records.shape[1]:
             for part in parts:
