@@ -172,3 +172,8 @@ def test_frozen_later_forms(cli):
         "delay(x, tau)",
         "delay(t, 2 * tau)",
     )
+
+
+def test_frozen_reports(cli):
+    assert cli("verify", FOLDER / "reports.comp")[0] == 0
+    assert cli("fmt", "--check", FOLDER / "reports.comp")[0] == 0

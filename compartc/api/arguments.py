@@ -29,9 +29,19 @@ def find_data(data: Any) -> Any:
     return {path.name: path for path in (resources.SPECS / "data").iterdir()}.get(str(data), Path(data))
 
 
+def find_tables(data: Any) -> Any:
+    """Return `data` for a method that takes several tables: one as `find_data` does, or else a list."""
+    if not isinstance(data, list | tuple):
+        return find_data(data)
+    if not data:
+        raise error("E505", "the list of data is empty", "give a table, or a list of tables")
+    return find_data(data[0]) if len(data) == 1 else list(map(find_data, data))
+
+
 def files_among(*given: Any) -> tuple[Path, ...]:
-    """Return the absolute path of each argument that is a path."""
-    return tuple(Path(x).absolute() for x in given if isinstance(x, str | os.PathLike))
+    """Return the absolute path of each argument that is a path, and of each path in a list."""
+    items = (x for item in given for x in (item if isinstance(item, list) else [item]))
+    return tuple(Path(x).absolute() for x in items if isinstance(x, str | os.PathLike))
 
 
 def as_conventions(reading: Mapping[str, Any] | None) -> Conventions:

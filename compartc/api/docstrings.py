@@ -40,7 +40,8 @@ _COMMON_ARGS = {
 
 # For functions that read data, in which `until` has another meaning.
 DATA_ARGS = {
-    "data": "A table: a path, the name of a shipped table, a DataFrame, a dict of columns or a `Table`.",
+    "data": "A table: a path, the name of a shipped table, a DataFrame, a dict of columns or a `Table`.\n"
+    "A fit, a filter, a posterior and a forecast also take a list of tables.",
     "estimate": "The names to estimate, or a dict from each to its range (low, high). `beta[age]` stands\n"
     "for each stratum.",
     "columns": "A dict from names of the model, or `t`, to the headers of the data.",

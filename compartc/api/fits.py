@@ -84,6 +84,11 @@ class Fit:
         return dict(self._fitted.intervals)
 
     @property
+    def weekdays(self) -> dict[str, dict[str, Any]]:
+        """Return the `value` and the 95% `interval` of all seven factors of each `with weekdays`, by name."""
+        return dict(self._fitted.weekday_fields.get("weekdays", {}))
+
+    @property
     def r0(self) -> float | None:
         """Return R0 at the estimates, or None if there is none. Reading it issues the warnings about R0."""
         warn(self._fitted.r0_caveats)

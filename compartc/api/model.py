@@ -561,7 +561,7 @@ class Model(InferenceMethods):
         Args:
             path: The `.html` file to write; or a `.tex` file, whose figures go in a folder beside it.
             measures: Measures to give intervals of under each scenario. They need `data` or `draws`.
-            data: A table, as in `sample`. The report gains the fit to it, and the posterior.
+            data: A table or several, as in `sample`. The report gains the fit to it, and the posterior.
             every: The time between the knots of `varying`, or between the changes of a control.
             period: The period of a model that repeats; or with `data`, the time that each count covers.
             vary: The controls and their ranges, as in `control`. The report gains the optimal control.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
-from compartc.api.arguments import as_conventions, files_among, find_data, with_as_of
+from compartc.api.arguments import as_conventions, files_among, find_tables, with_as_of
 from compartc.api.call_values import CallValues, Params, TableArguments
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.model_base import ModelBase
@@ -49,7 +49,7 @@ class FitArguments(NamedTuple):
         from compartc.inference.observations.columns import DataSource
 
         conventions = as_conventions(self.reading)
-        return DataSource(find_data(self.data), self.columns or {}, conventions, self.since, self.until)
+        return DataSource(find_tables(self.data), self.columns or {}, conventions, self.since, self.until)
 
     def settings(self) -> FitSettings:
         """Return how the best fit is searched for."""
@@ -262,6 +262,8 @@ class InferenceMethods(ModelBase):
         given = self._values(params, defaults, scenario).at_mean()
         runner, values = given.resolve()
         source = FitArguments(data, columns=columns, reading=reading, since=since, until=until).source()
+        if isinstance(source.source, list):
+            raise error("E505", "`estimate` takes one table", "join them, or use `fit`, which takes several")
         estimates = OneStepEstimator(runner, values, source, estimate).estimate(window, weighted)
         estimates.warnings.extend(given.warnings(varied=estimates.names))
         warn(estimates.warnings)

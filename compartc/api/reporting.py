@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.arguments import files_among, find_data, output_path
+from compartc.api.arguments import files_among, find_tables, output_path
 from compartc.api.call_values import CallValues, TableArguments
 from compartc.api.model_inference import FitArguments, InferenceMethods
 from compartc.api.optima import ControlArguments
@@ -31,7 +31,7 @@ def make_report(
     """Write the report, with a posterior if `fit` has data, and return its warnings."""
     from compartc.report.paper.document import FORMATS, ReportInputs, write_report
 
-    output_path(path, FORMATS, given.inputs + files_among(find_data(fit.data)))
+    output_path(path, FORMATS, given.inputs + files_among(find_tables(fit.data)))
     time = None if at is None else to_number(at, option("at"), model._outline)
     solution = None if control is None else _solve_control(given.at_mean(), fit, control)
     posterior = None

@@ -119,6 +119,10 @@ Infected = Annotated[
 DataFile = Annotated[
     Path, typer.Argument(metavar="DATA", help="A .csv, .tsv, .csv.gz, .xlsx or .parquet table.")
 ]
+DataFiles = Annotated[
+    list[Path],
+    typer.Argument(metavar="DATA...", help="One or more .csv, .tsv, .csv.gz, .xlsx or .parquet tables."),
+]
 Columns = Annotated[
     list[str] | None,
     typer.Option("--column", metavar="NAME=HEADER", help="Tie a column to a name. May be repeated."),

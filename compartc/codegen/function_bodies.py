@@ -120,7 +120,9 @@ class FunctionWriter:
         outputs = [
             (ex.reference(let.name, ex.own_indices(let.axes)), _variables_of_axes(let.axes)) for let in lets
         ]
-        return self._in_rows(outputs + [(let.value, _variables_of_axes(let.axes)) for let in self.graph.shown])
+        return self._in_rows(
+            outputs + [(let.value, _variables_of_axes(let.axes)) for let in self.graph.shown]
+        )
 
     def convolution(self, node: Convolved) -> tuple[Routine, Routine]:
         """Return the code for what is delayed, which reads rows as the outputs do, and for the arguments."""

@@ -104,7 +104,12 @@ class Builder(lark.Transformer[lark.Token, Any]):
         )
 
     def observe(self, meta: Meta, items: list[Any]) -> st.Observe:
-        return st.Observe(items[0], items[1], tuple(items[2:]), _span(meta))
+        target, family, *arguments, effect = items
+        if effect and effect.name != "weekdays":
+            raise InvalidStatementError(
+                effect.span, "only `weekdays` can follow `with`", "write `with weekdays`"
+            )
+        return st.Observe(target, family, tuple(arguments), _span(meta), effect.span if effect else None)
 
     def prior(self, meta: Meta, items: list[Any]) -> st.Prior:
         return st.Prior(items[0], items[1], tuple(items[2:]), _span(meta))

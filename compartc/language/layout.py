@@ -25,7 +25,7 @@ STATEMENT_WORDS: dict[str, tuple[str, ...]] = {
     "scenario": (),
     "at": ("every",),
     "when": ("after",),
-    "observe": (),
+    "observe": ("with",),
     "prior": (),
     "noise": (),
     "claim": ("within", "under", "at"),

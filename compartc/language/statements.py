@@ -184,12 +184,13 @@ class Claim(NamedTuple):
 
 
 class Observe(NamedTuple):
-    """The statement `observe target ~ family(arguments)`."""
+    """The statement `observe target ~ family(arguments) [with weekdays]`. `weekdays` is that word's span."""
 
     target: Name
     family: Name
     arguments: tuple[Expr, ...]
     span: Span
+    weekdays: Span | None = None
 
 
 class Prior(NamedTuple):

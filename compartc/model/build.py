@@ -31,6 +31,7 @@ from compartc.model.checking.observations import check_observations
 from compartc.model.checking.positions import misread_indices
 from compartc.model.checking.priors import check_priors
 from compartc.model.checking.scope import Scope, article, dependency_order
+from compartc.model.checking.weekdays import with_weekday_declarations
 from compartc.model.data_files import DataFiles
 from compartc.model.delays import check_delays
 from compartc.model.dependencies import CONSTANT, MEASURED, REPORTED
@@ -62,7 +63,8 @@ _KINDS = {
 def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnostic, ...]]:
     """Return the graph of a spec and its warnings, or raise CompartcError with its errors."""
     findings = Findings(source)
-    builder = _Builder(without_differentials(parse_spec(findings), findings), findings, files)
+    spec = with_weekday_declarations(without_differentials(parse_spec(findings), findings), findings)
+    builder = _Builder(spec, findings, files)
     graph = builder.graph()
     equations = check_equations(builder.scope, builder.all(st.Equation), graph.flows)
     if graph.axes:  # values need sound shapes

@@ -127,8 +127,8 @@ ttest           yes      yes   yes        yes          yes             yes      
 optimize        yes      yes   yes        yes          yes             yes       yes        yes    yes
 control         yes      no    no         no           no              no        yes        yes    yes
 compile         yes      yes   yes        yes          yes             yes       yes        yes    yes
-module_jacobian yes      no    no         no           no              yes       yes        yes    yes
-module_r0       yes      no    no         no           no              yes       frozen     yes    yes
+module_jacobian yes      no    no         no           yes             yes       yes        yes    yes
+module_r0       yes      no    no         no           yes             yes       frozen     yes    yes
 short_module    yes      no    no         yes          yes             yes       yes        yes    yes
 jax_module      yes      no    no         yes          yes             yes       yes        yes    yes
 export          no       no    no         no           no              yes       yes        yes    yes
@@ -236,6 +236,7 @@ class Refusal(NamedTuple):
 _STOCHASTIC = (Operation.SSA, Operation.TAU, Operation.BINOMIAL, Operation.SDE)
 _STEERING_DELAYS = (Feature.DELAY, Feature.FIXED_STAY)
 _REPORTED_DELAYS = (Feature.OUTPUT_DELAY, Feature.REPORTING_DELAY)
+_FIXED_DELAYS = (*_STEERING_DELAYS, Feature.OUTPUT_DELAY)
 _ALL_DELAYS = (*_STEERING_DELAYS, *_REPORTED_DELAYS)
 NOISES = (Feature.NOISE, Feature.WHITE_NOISE, Feature.GAMMA_NOISE)
 _USE_STAGES = "write the delay as a chain of stages, such as `E[k] -> E[k + 1] @ n / tau`"
@@ -341,14 +342,14 @@ REFUSALS = (
     ),
     Refusal(
         (Operation.MODULE_JACOBIAN,),
-        _ALL_DELAYS,
+        _FIXED_DELAYS,
         "E408",
         cause="a model with delays has no one Jacobian",
         fix="`analyze` gives its characteristic roots",
     ),
     Refusal(
         (Operation.MODULE_R0,),
-        _ALL_DELAYS,
+        _FIXED_DELAYS,
         "E408",
         cause="only the analysis takes delays out",
         fix="`analyze` gives R0 and the equilibria",

@@ -51,6 +51,10 @@ Reference = InstanceOf[Name]
 Where = InstanceOf[Span]
 K = TypeVar("K")
 
+DAY_NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+# The position of the day whose factor in `with weekdays` follows from the other six.
+REMAINING_DAY = 2
+
 
 class GraphNode(BaseModel):
     """The base of the graph's classes. They are frozen: `model_copy(update=…)` makes a changed copy."""
@@ -323,6 +327,8 @@ class Observation(GraphNode):
     family: str
     arguments: tuple[Formula, ...]
     span: Where
+    # The parameters of `with weekdays`, from Monday's on. The arguments are multiplied by them already.
+    weekdays: tuple[str, ...] = ()
 
 
 class DeclaredPrior(GraphNode):

@@ -107,8 +107,12 @@ def _check_arguments(graph: Graph, delay: ex.Call, findings: Findings) -> None:
     values = np.column_stack([point.everywhere(x, over).ravel() for x in arguments])
     # The formulas may square a named argument, which hides its sign.
     named = [x for x in written.operands if isinstance(x, ex.NamedArgument) and x.name in ("mean", "sd")]
-    if not are_valid_delays(family, values).all() or any((point.everywhere(x.operands[0]) <= 0).any() for x in named):
-        hint = "give a lower end of 0 or more, below the upper" if family == "uniform" else "give values above 0"
+    if not are_valid_delays(family, values).all() or any(
+        (point.everywhere(x.operands[0]) <= 0).any() for x in named
+    ):
+        hint = (
+            "give a lower end of 0 or more, below the upper" if family == "uniform" else "give values above 0"
+        )
         findings.add("E208", written.span, "at the default values, this is no distribution of delays", hint)
 
 
@@ -124,7 +128,9 @@ def _misuse(graph: Graph, delay: ex.Call) -> Diagnostic | None:
         return None
     if is_proportional(graph, delayed, "cumulative") and not has_changing_factors(graph, delayed):
         return None
-    message = "a distribution delays counts: an `incidence` with any factors, or a `cumulative` with constant ones"
+    message = (
+        "a distribution delays counts: an `incidence` with any factors, or a `cumulative` with constant ones"
+    )
     hint = "put other terms outside the delay; for a compartment, delay the flow that fills it"
     return graph.fault("E218", delay.span, message, hint)
 

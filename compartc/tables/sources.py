@@ -6,7 +6,7 @@ import io
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any, NamedTuple, cast
 
 from compartc.diagnostics import error
 from compartc.files import File, read_all, read_bytes, reading
@@ -17,12 +17,22 @@ from compartc.tables.sheets import Sheet, from_columns
 _TOO_LARGE = "keep only what the model needs"
 
 
+class NamedColumns(NamedTuple):
+    """Columns in memory, with the name by which messages tell them from others."""
+
+    name: str
+    columns: Any
+
+
 @contextlib.contextmanager
 def sheets_of(data: Any, options: Conventions) -> Iterator[list[Sheet]]:
     """Yield the sheets of a path, a `File` or columns in memory.
 
     The `rest` of a sheet can be read within this context.
     """
+    if isinstance(data, NamedColumns):
+        yield [from_columns(data.columns)._replace(name=data.name)]
+        return
     if not isinstance(data, str | os.PathLike | File):
         yield [from_columns(data)]
         return

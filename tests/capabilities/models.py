@@ -16,6 +16,7 @@ PARAMETERS = {
     Feature.DELAY: ["lag"],
     Feature.FIXED_STAY: ["stay"],
     Feature.OUTPUT_DELAY: ["reporting_lag"],
+    Feature.REPORTING_DELAY: ["reporting_mean"],
     Feature.THRESHOLD: ["cap", "treatment"],
     Feature.CUMULATIVE: ["alarm"],
     Feature.TIME: ["amplitude"],
@@ -207,12 +208,13 @@ class Case:
             yield f"when {self.total('R')} > 0.15 * N: lockdown = 1 - strictness"
 
     def _outputs(self):
+        cases, known = "incidence(infection)", self.total("I")
         if self.has(Feature.OUTPUT_DELAY):
-            yield "output cases = delay(incidence(infection), reporting_lag)"
-            yield f"output known = delay({self.total('I')}, reporting_lag)"
-        else:
-            yield "output cases = incidence(infection)"
-            yield f"output known = {self.total('I')}"
+            cases, known = f"delay({cases}, reporting_lag)", f"delay({known}, reporting_lag)"
+        if self.has(Feature.REPORTING_DELAY):
+            cases = f"delay({cases}, gamma(mean=reporting_mean, sd=2))"
+        yield f"output cases = {cases}"
+        yield f"output known = {known}"
 
 
 def build(features, **options):

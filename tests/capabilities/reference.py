@@ -10,6 +10,7 @@ from functools import cached_property
 from types import SimpleNamespace
 
 import numpy as np
+from scipy import stats
 from scipy.integrate import solve_ivp
 
 END = 40
@@ -25,6 +26,7 @@ VALUES = {
     "lag": 2,
     "stay": 3,
     "reporting_lag": 3,
+    "reporting_mean": 4,
     "cap": 0.08,
     "treatment": 0.4,
     "alarm": 1,
@@ -164,8 +166,23 @@ class Trajectory:
 
     def cases(self, times):
         """Return the output `cases`, for rows at these times. The first counts from the start."""
-        totals = self.states(np.subtract(times, self.model.p.reporting_lag))[:, CUMULATIVE].sum(axis=1)
-        return np.diff(totals, prepend=0)
+        p = self.model.p
+        times = np.subtract(times, p.reporting_lag)
+        if "REPORTING_DELAY" not in self.model.features:
+            return np.diff(self.states(times)[:, CUMULATIVE].sum(axis=1), prepend=0)
+        middles, infections = self._infections_by_instant
+        arrived = stats.gamma.cdf(
+            times[:, None] - middles, (p.reporting_mean / 2) ** 2, scale=4 / p.reporting_mean
+        )
+        return np.diff(arrived @ infections, prepend=0)
+
+    @cached_property
+    def _infections_by_instant(self):
+        """The middles of short intervals, and the infections in each. Those of a step are spread evenly."""
+        edges = np.linspace(0, self.end, 50 * self.end + 1)
+        known = edges[:: round(50 * STEP)] if self.model.discrete else edges
+        totals = np.interp(edges, known, self.states(known)[:, CUMULATIVE].sum(axis=1))
+        return edges[1:] - 0.01, np.diff(totals)
 
     def rt(self, t):
         y = self.state(t)

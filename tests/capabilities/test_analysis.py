@@ -147,6 +147,7 @@ EQUATIONS = """dS/dt = S * (1 - S / K) - contact * S * I / (1 + S)
 dI/dt = (contact * S * I / (1 + S) as infection) - 0.5 * I"""
 IN_PREDATION = {
     Feature.OUTPUT_DELAY: ("", "output known = delay(I, 3)"),
+    Feature.REPORTING_DELAY: ("", "output cases = delay(incidence(infection), gamma(mean=3, sd=1))"),
     Feature.THRESHOLD: (" * (if I > 1000 then 0.5 else 1)", ""),
     Feature.CUMULATIVE: (" / (1 + alarm * cumulative(infection))", "param alarm = 0"),
     Feature.STRATA: (" * sum(share)", "index age = young, old\nparam share[age] = 0.5"),
@@ -198,7 +199,7 @@ def test_proofs_agree_with_the_theory(features, tmp_path):
         assert non_negative != 0 and bounded != 0
     else:
         assert (non_negative, bounded) == (1, 1)
-    if case.features <= {Feature.EQUATIONS, Feature.OUTPUT_DELAY}:
+    if case.features <= {Feature.EQUATIONS, Feature.OUTPUT_DELAY, Feature.REPORTING_DELAY}:
         assert stable == 1
     if case.has(Feature.TIME, Feature.PULSE, Feature.WHEN):
         assert np.isnan(stable)

@@ -121,6 +121,9 @@ def assert_has_the_equations_of_the_reference(case, module):
     infections = reference.rhs(9, state_of(case, reference, y))[CUMULATIVE].sum()
     assert float(module.flows(9, y, p)["infection"].sum()) == pytest.approx(infections, rel=1e-12)
     expected = [infections * (STEP if case.has(Feature.DISCRETE) else 1), by_compartment(case, y)[1].sum()]
+    if case.has(Feature.REPORTING_DELAY):
+        expected[0] = np.nan
+        assert "The output `cases` is NaN" in module.__doc__
     if case.has(Feature.OUTPUT_DELAY):
         expected = [np.nan, np.nan]
         assert "The output `known` is NaN" in module.__doc__

@@ -129,6 +129,7 @@ NAMED = {
     Feature.DELAY: "the delay `delay(contact * I",
     Feature.FIXED_STAY: "the fixed stay `delay(infections",
     Feature.OUTPUT_DELAY: "the delay `delay(incidence(infection), reporting_lag)`",
+    Feature.REPORTING_DELAY: "the delay `delay(incidence(infection), gamma(mean=reporting_mean, sd=2))`",
     Feature.THRESHOLD: "the threshold `I",
     Feature.CUMULATIVE: "the running total `cumulative(infection)`",
     Feature.STRATA: "the strata of `S`",

@@ -183,6 +183,10 @@ def test_r0_along_a_run_has_the_contact_of_each_row(features, tmp_path):
 @BACKENDS
 def test_a_sweep_measures_each_run(features, backend, tmp_path):
     case = with_faint_noise(features)
+    if case.has(Feature.OUTPUT_DELAY) and case.has(*NOISES):
+        with pytest.raises(compartc.CompartcError, match="`sde` cannot take the delay `delay"):
+            case.model(tmp_path).sweep("peak(known)", {"beta": [0.45]}, backend=backend)
+        return
     infected, recovered = case.total("I"), case.total("R")
     measures = [f"final({recovered})", "value(known, 17)", f"integral({infected})", f"peak({infected})"]
     sweep = case.model(tmp_path).sweep(measures, {"beta": [0.45, 0.6]}, backend=backend, **case.arguments)

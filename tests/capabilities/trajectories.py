@@ -53,7 +53,12 @@ def assert_follows(case, computed, expected, tolerance):
     """Assert agreement to this share of the population, and that no feature matters so little."""
     allowed = tolerance * case.defaults["N"]
     assert computed == pytest.approx(expected, abs=allowed)
-    for feature in case.features - {Feature.EQUATIONS, Feature.OUTPUT_DELAY, *NOISES}:
+    for feature in case.features - {
+        Feature.EQUATIONS,
+        Feature.OUTPUT_DELAY,
+        Feature.REPORTING_DELAY,
+        *NOISES,
+    }:
         without = build(case.features - {feature}, values=case.values)
         susceptible = [expected_compartments(x)[:, 0].sum(axis=-1) for x in (case, without)]
         assert np.abs(susceptible[0] - susceptible[1]).max() > 2 * allowed, f"{feature} could be ignored"

@@ -14,7 +14,7 @@ from compartc.tables import writer
 
 def filter_data(
     spec: flags.Spec,
-    data: flags.DataFile,
+    data: flags.DataFiles,
     *,
     filtering: FilterFlags,
     columns: flags.Columns = None,
@@ -33,12 +33,12 @@ def filter_data(
     ] = None,
 ) -> None:
     """Give the stochastic model's likelihood at the given values, and its hidden states with bands."""
-    from compartc.api.arguments import find_data
+    from compartc.api.arguments import find_tables
 
     model = load_model(spec, data)
     if residuals:
         writer.check_format(residuals)
-    check_outputs([*out.files, residuals], model, *values.files, schedule, find_data(data))
+    check_outputs([*out.files, residuals], model, *values.files, schedule, find_tables(data))
     arguments = filtering._asdict() | values.arguments() | solver._asdict()
     arguments |= {"columns": parse_columns(columns), "period": period, "since": since, "until": until}
     arguments |= {"seed": seed, "schedule": schedule, "reading": reading.argument(revisions)}

@@ -14,7 +14,7 @@ from compartc.tables import writer
 
 def fit(
     spec: flags.Spec,
-    data: flags.DataFile,
+    data: flags.DataFiles,
     *,
     fitting: FitFlags,
     filtering: FilterFlags,
@@ -28,12 +28,12 @@ def fit(
     ] = None,
 ) -> None:
     """Fit parameters and initial values to data, for use as --defaults. --set gives a first guess."""
-    from compartc.api.arguments import find_data
+    from compartc.api.arguments import find_tables
 
     model = load_model(spec, data)
     if residuals:
         writer.check_format(residuals)
-    check_outputs([*out.files, residuals], model, *values.files, fitting.schedule, find_data(data))
+    check_outputs([*out.files, residuals], model, *values.files, fitting.schedule, find_tables(data))
     arguments = fitting.arguments() | filtering._asdict() | values.arguments() | solver._asdict()
     result = result_so_far(lambda: model.fit(data, **arguments, reading=reading.argument(revisions)))
     is_partial = bool(result._json_fields.get("partial"))

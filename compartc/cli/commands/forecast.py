@@ -14,7 +14,7 @@ from compartc.diagnostics import printable
 
 def forecast(
     spec: flags.Spec,
-    data: flags.DataFile,
+    data: flags.DataFiles,
     ahead: Annotated[str, typer.Option(metavar="N", help="The time to look ahead. With dates, in days.")],
     backtest: Annotated[
         bool, typer.Option("--backtest", help="Also forecast from past dates, and score that.")

@@ -24,7 +24,8 @@ def write_report(
         ),
     ] = None,
     data: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Add the fit to these, and the posterior.")
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Add the fit to these, and the posterior. May be repeated."),
     ] = None,
     estimate: flags.Unknowns = None,
     varying: flags.Varying = None,
@@ -61,7 +62,7 @@ def write_report(
             schedule=schedule,
             draws=draws,
             measures=measures or (),
-            data=data,
+            data=data or None,
             estimate=parse_estimate(estimate),
             varying=varying,
             every=every,

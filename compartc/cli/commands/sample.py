@@ -25,7 +25,7 @@ R = TypeVar("R", "Posterior", "Forecast")
 
 def sample(
     spec: flags.Spec,
-    data: flags.DataFile,
+    data: flags.DataFiles,
     *,
     fitting: FitFlags,
     samples: flags.Samples = 4000,
@@ -53,14 +53,14 @@ def check_files(
     model: Model,
     out: Output,
     curve: Path | None,
-    data: Path,
+    data: list[Path],
     fitting: FitFlags,
     values: ValueFlags,
     paths: Path | None = None,
     hub: Path | None = None,
 ) -> None:
     """Refuse, before any work is done, outputs that cannot be written or would replace an input."""
-    from compartc.api.arguments import find_data
+    from compartc.api.arguments import find_tables
 
     if paths:
         writer.check_format(paths)
@@ -69,7 +69,7 @@ def check_files(
         if not fitting.varying:
             hint = "add `--varying beta`, or leave it out"
             raise error("E505", "`--curve` is given, but nothing varies", hint)
-    check_outputs([*out.files, curve, paths], model, hub, *values.files, fitting.schedule, find_data(data))
+    check_outputs([*out.files, curve, paths], model, hub, *values.files, fitting.schedule, find_tables(data))
 
 
 def sample_and_show(call: Callable[[], R], out: Output, curve: Path | None) -> R:

@@ -210,7 +210,7 @@ class SympyTranslator:
 
     @functools.cached_property
     def convolutions(self) -> dict[Convolved, Lag]:
-        """Return the symbols of each delayed total that the runtime writes into the rows. No slope is read."""
+        """Return the symbols of each delayed total that the runtime writes into the rows."""
         return {
             x: Lag(fn.Internal(f"convolved_{k}"), fn.Internal(f"convolved_slope_{k}"), ex.free_variables(x))
             for k, x in enumerate(convolutions_of(self.graph), 1)

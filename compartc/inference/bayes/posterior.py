@@ -99,6 +99,11 @@ class ChainPosterior(PosteriorDraws, abc.ABC):
         summaries = {
             x: _summary(self.chains[..., k].ravel(), ess[k], rhat[k]) for k, x in enumerate(self.names)
         }
+        for factors in self.problem.unknowns.weekdays:
+            chains = factors.remainder(self.names, self.chains)
+            ess, _, rhat = diagnose(chains[..., None]) if np.ptp(chains) else np.full((3, 1), np.nan)
+            summaries[factors.remaining] = _summary(chains.ravel(), ess[0], rhat[0])
+            summaries |= {name: summaries.pop(name) for name in factors.names}
         if self.r0 is not None and "R0" not in summaries:
             count = len(self.chains)
             by_chain = self.r0[: len(self.r0) // count * count].reshape(-1, count).T[..., None]

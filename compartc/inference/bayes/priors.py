@@ -8,6 +8,7 @@ import numpy as np
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.diagnostics.options import option
 from compartc.inference.fitting.unknowns import Unknowns
+from compartc.inference.observations.weekdays import WEEKDAY_PRIOR
 from compartc.model.distributions import LEAST_SHARE, Distribution
 from compartc.model.graph import Graph
 from compartc.spelling import listed, split_element
@@ -68,6 +69,9 @@ def truncated_priors(graph: Graph, unknowns: Unknowns) -> list[TruncatedPrior]:
     for k, name in enumerate(unknowns.names):
         low, high, is_declared = unknowns.low[k], unknowns.high[k], unknowns.are_declared[k]
         stated = graph.priors.get(name) or graph.priors.get(split_element(name)[0])
+        if not stated and unknowns.is_weekday[k]:
+            priors.append(TruncatedPrior(name, WEEKDAY_PRIOR, low, high, False))
+            continue
         if not stated:
             priors.append(TruncatedPrior(name, None, low, high, not is_declared))
             continue

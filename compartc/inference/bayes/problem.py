@@ -23,6 +23,7 @@ from compartc.inference.fitting.unknowns import Unknowns, names_and_ranges, shar
 from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.observed_data import compare
 from compartc.inference.observations.series import ObservedSeries
+from compartc.inference.observations.weekdays import weekdays_to_estimate
 from compartc.model.capabilities import Operation, require
 from compartc.model.scheduling import why_constant
 from compartc.simulate.arguments import to_number
@@ -134,6 +135,7 @@ class InferenceProblem:
         names = [self.spec.settable.spelling(str(x)) for x, _ in listed] or names_with_priors(
             self.spec.program.graph
         )
+        names += [x for x in weekdays_to_estimate(self._observing.program.graph) if x not in names]
         if len(set(names)) < len(names) or not (names or self.varying or may_be_none):
             hint = f"as in {option('estimate', ['beta', 'gamma'])}"
             if not names:
@@ -250,12 +252,15 @@ class InferenceProblem:
         earlier.readings = {"": [item.rows(item.t <= time) for item in series if item.t[0] <= time]}
         return earlier
 
-    def as_known_in(self, version: str) -> "InferenceProblem":
-        """Return a copy with the data read anew, from an earlier version of their table."""
+    def as_known_in(self, version: str, time: float) -> "InferenceProblem":
+        """Return a copy with the data of an earlier version. A table without versions is cut at `time`."""
         data = self._data.at_version(version)
         comparison = compare(self.runner, data, self._search.least_squares, self._search.period)
         earlier = copy.copy(self)
-        earlier._observing, earlier.readings = comparison.runner, comparison.readings
+        earlier._observing, earlier.readings = comparison.runner, {}
+        for meaning, series in comparison.readings.items():
+            known = (x if x.source and x.source.table.versions else x.rows(x.t <= time) for x in series)
+            earlier.readings[meaning] = [x for x in known if len(x.t)]
         return earlier
 
 

@@ -1,7 +1,7 @@
 """The maximum-likelihood fit of a stochastic model, as a filter of any kind has found it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, as_dicts
 from compartc.inference.fitting.prediction import FittedValues
 from compartc.inference.observations.series import ObservedSeries
+from compartc.inference.observations.weekdays import WeekdayFactors, weekday_fields
 from compartc.simulate.options import RunOptions
 from compartc.simulate.trajectory import Vector
 
@@ -59,6 +60,7 @@ class FilterFit:
         filter_fields: The entries of the JSON that say which data and which filter were used.
         note: The filter in words.
         is_partial: Whether the user interrupted the search.
+        remainders: For each `with weekdays`, the estimate of the factor that follows from the others.
     """
 
     outline: Outline
@@ -72,6 +74,7 @@ class FilterFit:
     note: str
     search_warnings: list[Diagnostic]
     is_partial: bool
+    remainders: dict[WeekdayFactors, Estimate] = field(default_factory=dict)
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -80,6 +83,14 @@ class FilterFit:
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
         return {name: (x.low, x.high) for name, x in self.found.items()}
+
+    @property
+    def with_remainders(self) -> dict[str, Estimate]:
+        return self.found | {factors.remaining: x for factors, x in self.remainders.items()}
+
+    @property
+    def weekday_fields(self) -> dict[str, Any]:
+        return weekday_fields(list(self.remainders), self.with_remainders)
 
     @property
     def monte_carlo_errors(self) -> dict[str, float]:
@@ -129,6 +140,7 @@ class FilterFit:
             "seed": self.options.seed,
             "estimates": self.estimates,
             "intervals": self.intervals,
+            **self.weekday_fields,
             "monte_carlo_errors": self.monte_carlo_errors,
             "log_likelihood": self.log_likelihood,
             "se": self.se,

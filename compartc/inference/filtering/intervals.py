@@ -13,6 +13,7 @@ from compartc.inference.filtering.design import AIMED_ERROR, Profiles
 from compartc.inference.filtering.filter_fit import Estimate
 from compartc.inference.filtering.smoothed import Quantity, SmoothedLikelihood
 from compartc.inference.fitting.unknowns import Unknowns
+from compartc.inference.observations.weekdays import WeekdayFactors
 from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
 from compartc.simulate.tasks import Task
@@ -55,12 +56,13 @@ class ReproductionNumber:
 
 
 def quantities_of(unknowns: Unknowns, r0: ReproductionNumber | None) -> list[Quantity]:
-    """Return what is profiled: each unknown, and then R0 if it is given. Each is on a logarithmic scale."""
+    """Return what is profiled: each unknown, each remaining factor of weekdays, and R0 if it is given."""
 
     def unknown(k: int, values: Vector) -> Vector:
         return np.arcsinh(values[:, k] / unknowns.usual[k])
 
     quantities: list[Quantity] = [functools.partial(unknown, k) for k in range(len(unknowns.names))]
+    quantities += [functools.partial(factors.remainder, unknowns.names) for factors in unknowns.weekdays]
     if r0 is not None:
         quantities.append(lambda values: np.arcsinh(np.nan_to_num(r0(values), posinf=1e300) / 1e-3))
     return quantities
@@ -73,13 +75,14 @@ class ProfileIntervals:
         self._profiles, self._unknowns, self._seed = profiles, unknowns, seed
         self._surface: SmoothedLikelihood = profiles.surface
         self._names = np.array(unknowns.names)
+        self._profiled = [*unknowns.names, *(factors.remaining for factors in unknowns.weekdays)]
         self._bounds = np.array([unknowns.low, unknowns.high])
         # While the log-likelihood is tempered, the ends are not those of 95% intervals.
         self._is_found = [end.is_found and self._surface.temperature == 1 for end in profiles.ends]
 
     @property
     def has_r0(self) -> bool:
-        return len(self._profiles.ends) > 2 * len(self._names)
+        return len(self._profiles.ends) > 2 * len(self._profiled)
 
     def snapped(self, position: Vector) -> Vector:
         """Return the values at a position, with those that have reached a finite bound set exactly to it."""
@@ -118,9 +121,19 @@ class ProfileIntervals:
             found[name] = self._estimate(k, values[k], limits, self._likely_maxima(k)[:, k].std())
         return found
 
+    def of_remainders(self, values: Vector) -> dict[WeekdayFactors, Estimate]:
+        """Return the remaining factor of each `with weekdays`, with its interval."""
+        found = {}
+        for k, factors in enumerate(self._unknowns.weekdays, len(self._names)):
+            remainder = functools.partial(factors.remainder, self._unknowns.names)
+            positions = np.array([end.position for end in self._profiles.ends[2 * k : 2 * k + 2]])
+            ends, error = remainder(self._surface.values(positions)), remainder(self._likely_maxima(k)).std()
+            found[factors] = self._estimate(k, float(remainder(values)), ends, error)
+        return found
+
     def of_r0(self, r0: ReproductionNumber, value: float) -> Estimate:
         """Return R0's estimate with its interval. An open end is 0 or infinity."""
-        k, positions = len(self._names), np.array([end.position for end in self._profiles.ends[-2:]])
+        k, positions = len(self._profiled), np.array([end.position for end in self._profiles.ends[-2:]])
         ends = r0(self._surface.values(positions))
         is_bounded = np.array([self._surface.bounds_reached(x).any() for x in positions])
         is_far = (ends < value / _OPEN_FACTOR) | (ends > value * _OPEN_FACTOR)
@@ -170,7 +183,7 @@ class ProfileIntervals:
         is_rough = np.array([end.error > 2 * AIMED_ERROR for end in ends]) | ~self._profiles.is_confirmed
         is_rough = (is_rough & self._is_found).reshape(-1, 2).any(axis=1)
         if is_rough.any():
-            rough = listed(np.array([*self._names, "R0"])[np.flatnonzero(is_rough)])
+            rough = listed(np.array([*self._profiled, "R0"])[np.flatnonzero(is_rough)])
             message = f"the interval of {rough} is only a rough guide: fresh filters did not confirm its ends"
             warnings.append(Diagnostic("W604", message, f"narrow the ranges, or {more}"))
         if surface.noise > _UNRELIABLE_SD:

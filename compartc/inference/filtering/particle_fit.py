@@ -259,6 +259,7 @@ class ParticleFitter:
             note=self._filter.note(self._particles),
             search_warnings=self._warnings + warnings,
             is_partial=is_partial,
+            remainders=intervals.of_remainders(values) if intervals else {},
         )
 
 

@@ -22,6 +22,7 @@ from compartc.inference.fitting.scoring import ScoringResult, fisher_scoring
 from compartc.inference.fitting.unknowns import Unknowns, best_starts, shared_despite_prior
 from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.observed_data import best_reading, compare
+from compartc.inference.observations.weekdays import weekday_fields
 from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_count
 from compartc.simulate.options import RunOptions, solver_settings
@@ -243,6 +244,19 @@ class FitResult:
         return dict(zip(unknowns.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
 
     @cached_property
+    def weekday_fields(self) -> dict[str, Any]:
+        """Return the JSON's entry for the factors of `with weekdays`. Each remaining one is profiled here."""
+        unknowns = self.unknowns
+        found = {name: (value, *self.intervals[name]) for name, value in self.estimates.items()}
+        for factors in unknowns.weekdays:
+            remainder = partial(factors.remainder, unknowns.names)
+            ends = self._profile(lambda points, of=remainder: of(unknowns.values(points))[:, None])
+            low, high = np.where(ends.is_found, remainder(unknowns.values(ends.points)), np.nan)
+            value = float(remainder(self.values))
+            found[factors.remaining] = value, float(np.minimum(low, value)), float(np.maximum(high, value))
+        return weekday_fields(unknowns.weekdays, found)
+
+    @cached_property
     def _r0_job(self) -> SummariesJob:
         return SummariesJob(self._runner, ["R0"], RunOptions())
 
@@ -369,6 +383,7 @@ class FitResult:
             **self.likelihood.json_fields(),
             "estimates": self.estimates,
             "intervals": self.intervals,
+            **self.weekday_fields,
             "log_likelihood": self.log_likelihood,
             "aic": self.aic,
             "r0": None if self.r0 is None else {"value": self.r0, "interval": self.r0_interval},

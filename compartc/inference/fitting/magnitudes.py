@@ -88,6 +88,8 @@ def _scan_axes(screen: Likelihood[Unknowns], origin: Vector) -> tuple[Vector, Ve
     points = [origin]
     log_likelihoods = [screen.heights(origin[None])[0]]
     for k, start in enumerate(origin):
+        if unknowns.is_weekday[k]:
+            continue
         stops = np.unique(np.clip([*-_SIZES, *_SIZES], unknowns.low[k], unknowns.high[k]))
         for way in (stops[stops > start], stops[stops < start][::-1]):
             has_run = np.isfinite(log_likelihoods[0])

@@ -108,6 +108,7 @@ class FittedValues(abc.ABC):
         """Yield warnings if too many observations lie outside the band, or residuals are autocorrelated."""
         if self.is_exact:
             return
+        yield from self._early_reports()
         table, size = self.table, self.size
         outside = np.count_nonzero((table["observed"] < table["low"]) | (table["observed"] > table["high"]))
         if special.bdtrc(outside - 1, size, 0.05) < 1e-3 and outside > 0.15 * size:
@@ -133,6 +134,22 @@ class FittedValues(abc.ABC):
             yield Diagnostic(
                 "W605", message, "fit new counts, not cumulative ones; or the model misses the curve's shape"
             )
+
+    def _early_reports(self) -> Iterator[Diagnostic]:
+        """Yield a warning if the first values of a delayed series lie above their band."""
+        table, names = self.table, []
+        for item in self.series:
+            if item.is_delayed:
+                is_above = (table["observed"] > table["high"])[table["series"] == item.name]
+                if is_above[:2].all() or is_above[:7].sum() >= 3:
+                    names.append(item.name)
+        if names:
+            message = (
+                f"the first values of {listed(names)} are too high for the model, "
+                "in which nothing enters a delay before the spec's start"
+            )
+            hint = f"start the spec's `time` a delay earlier, or leave those rows out with {option('since')}"
+            yield Diagnostic("W605", message, hint)
 
     @cached_property
     def _fitted(self) -> list[tuple[Vector, Vector]]:

@@ -10,6 +10,11 @@ import numpy as np
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
+from compartc.inference.observations.weekdays import (
+    factors_among,
+    refuse_given_remainder,
+    weekdays_to_estimate,
+)
 from compartc.model.graph import Graph
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector, part_of
@@ -60,11 +65,15 @@ class Unknowns:
     A coordinate is arcsinh(value / scale). That is like a logarithm, but passes through 0 at a thousandth of
     the value's `usual` size. `low` and `high` bound the values, and `box`, of shape (2, unknowns), the
     coordinates.
+
+    With the runner that `compare` gives, the factors of `with weekdays` are among them without being named.
     """
 
     def __init__(self, runner: Runner, module: Any, base: Values, estimate: Vary) -> None:
         outline, self._settable, self._base = runner.outline, runner.settable, base
-        listed = names_and_ranges(outline, estimate)
+        graph, listed = runner.program.graph, names_and_ranges(outline, estimate)
+        asked = {runner.settable.spelling(str(name)) for name, _ in listed}
+        listed += [(name, None) for name in weekdays_to_estimate(graph) if name not in asked]
         names = [name for name, _ in listed]
         given = dict(listed)
         self.names = [runner.settable.spelling(str(name)) for name in names]
@@ -72,6 +81,9 @@ class Unknowns:
             raise error(
                 "E505", "name each value to estimate once", f"as in {option('estimate', ['beta', 'gamma'])}"
             )
+        refuse_given_remainder(graph, self.names, base)
+        self.weekdays = factors_among(graph, self.names)
+        self.is_weekday = np.isin(self.names, [name for factors in self.weekdays for name in factors.free])
         stated = read_varied(
             runner.settable, {x: span for x, span in given.items() if span is not None}, True
         )
@@ -158,6 +170,7 @@ class Unknowns:
             self._is_ranged, self.coordinates(low + shares[::2] * (high - low)), points[::2]
         )
         points[0] = self.coordinates(self._start)
+        points[:, self.is_weekday] = points[0, self.is_weekday]  # they have no rival maxima
         return points
 
 

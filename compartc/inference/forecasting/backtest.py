@@ -73,7 +73,7 @@ class Backtest:
 
         try:
             if origin.as_of:
-                earlier = problem.as_known_in(origin.as_of)
+                earlier = problem.as_known_in(origin.as_of, origin.t)
             else:
                 earlier = problem.as_known_at(origin.t, series)
             posterior = forecaster(earlier, _PRECISION, future_of, self._earlier_draws)

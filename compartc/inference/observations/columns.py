@@ -31,7 +31,10 @@ _SMALL_COUNT = 4
 
 
 class DataSource(NamedTuple):
-    """A table as the user names it. `columns` maps names of the model, or `t`, to its headers."""
+    """A table as the user names it. `columns` maps names of the model, or `t`, to its headers.
+
+    For `compare`, the `source` may be a list of tables.
+    """
 
     source: Any
     columns: Mapping[str, str]

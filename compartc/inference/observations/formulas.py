@@ -8,7 +8,7 @@ import numpy as np
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic
 from compartc.inference.observations.columns import AlignedColumns
-from compartc.inference.observations.period_formulas import FormulaSplitter, PeriodSum
+from compartc.inference.observations.period_formulas import FormulaSplitter, Outputs, PeriodSum
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.runner import Runner
@@ -39,14 +39,15 @@ class ObservationModel(NamedTuple):
 class SeriesFormulas:
     """The splitting of each series' formulas for its periods, which adds any caveats to `warnings`.
 
-    `outputs` are the formulas that the model must give for all series so far.
+    It adds to `outputs` the formulas that the model must give for them.
     """
 
-    def __init__(self, runner: Runner, aligned: AlignedColumns, warnings: list[Diagnostic]) -> None:
+    def __init__(
+        self, runner: Runner, aligned: AlignedColumns, warnings: list[Diagnostic], outputs: Outputs
+    ) -> None:
         self._graph, self._outline = runner.program.graph, runner.outline
         self._aligned, self._warnings = aligned, warnings
-        self._splitter = FormulaSplitter(self._graph)
-        self.outputs = self._splitter.outputs
+        self._splitter = FormulaSplitter(self._graph, outputs)
         self._interval = interval_length(
             self._outline, aligned.row_spacing, aligned.t[-1] - self._outline.start
         )

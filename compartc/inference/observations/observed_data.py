@@ -1,6 +1,7 @@
 """What a fit compares: which columns of the data, with which formulas of the model."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,9 +18,12 @@ from compartc.inference.observations.columns import (
 )
 from compartc.inference.observations.covariates import covariate_names, find_covariates
 from compartc.inference.observations.formulas import ObservationModel
+from compartc.inference.observations.period_formulas import Outputs
 from compartc.inference.observations.series import OVER_EMPTY_CELLS, SQUARES, ObservedSeries, SeriesMaker
+from compartc.inference.observations.several_tables import TablePart, in_several_tables, stem_of, tables_of
 from compartc.inference.observations.totals import totals_among_strata
 from compartc.inference.observations.version_notes import revision_warnings
+from compartc.inference.observations.weekdays import check_rows
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
 from compartc.model.checking.scope import Scope
@@ -67,13 +71,89 @@ def compare(
     squares. `also` are pairs of a formula and its axes, which become the runner's last outputs.
     """
     graph, outline = runner.program.graph, runner.outline
+    data = data._replace(columns={_spelt(name): header for name, header in data.columns.items()})
+    titles = [item.name for item in graph.observations] or [*outline.compartments, *outline.outputs]
+    parts = tables_of(data, titles, shared=[*outline.axes, *covariate_names(graph)])
+    outputs: Outputs = []
+    tables = []
+    for part in parts:
+        with part.named_in_errors():
+            tables.append(_compare_table(runner, part, least_squares, period, outputs))
+    if period is not None and all(x.began is None for table in tables for x in table.series):
+        raise error("E505", f"{option('period')} is given, but no series is an `incidence`", "leave it out")
+    _check_together(tables)
+    readings = _joint_readings(tables)
+    check_rows(graph, readings.values())
+    warnings = merged([table.part.naming(x) for table in tables for x in table.warnings] + _unmatched(tables))
+    warnings += revision_warnings(next(iter(readings.values())))
+    return ObservedData(with_formulas(runner, [*outputs, *also]), readings, tables[0].is_squares, warnings)
+
+
+class _ComparedTable(NamedTuple):
+    """The series of one table under each reading, as in `ObservedData`."""
+
+    part: TablePart
+    readings: dict[str, list[ObservedSeries]]
+    is_squares: bool
+    warnings: list[Diagnostic]
+    # The headers that were not used, and the observed series that it has no column for.
+    unused: list[str]
+    unseen: list[str]
+
+    @property
+    def series(self) -> list[ObservedSeries]:
+        return next(iter(self.readings.values()))
+
+
+def _check_together(tables: list[_ComparedTable]) -> None:
+    """Refuse a series that several tables have, and tables of which only some are fitted by least squares."""
+    holders: dict[str, TablePart] = {}
+    for table in tables:
+        for item in table.series:
+            if holders.setdefault(item.name, table.part) is not table.part:
+                is_stratum = item.header != item.name and "[" not in item.header
+                name = split_element(item.name)[0] if is_stratum else item.name
+                raise in_several_tables([holders[item.name], table.part], name, item.header)
+    if len({table.is_squares for table in tables}) > 1:
+        curve = next(table.series[0].name for table in tables if table.is_squares)
+        message = f"`{curve}` has no `observe` statement, and the other columns have"
+        raise error("E504", message, "give it one, or fit all by least squares")
+
+
+def _joint_readings(tables: list[_ComparedTable]) -> dict[str, list[ObservedSeries]]:
+    """Return the series of all tables, under each combination of their readings."""
+    if len(tables) == 1:
+        return tables[0].readings
+    readings = {}
+    for meanings in itertools.product(*(table.readings for table in tables)):
+        pairs = list(zip(tables, meanings, strict=True))
+        words = "; ".join(f"{table.part.label}: {x}" for table, x in pairs if len(table.readings) > 1)
+        readings[words] = [item for table, x in pairs for item in table.readings[x]]
+    return readings
+
+
+def _unmatched(tables: list[_ComparedTable]) -> list[Diagnostic]:
+    """Warn if an observed series is in none of the tables, while some column is not used."""
+    unused = list(dict.fromkeys(header for table in tables for header in table.unused))
+    unseen = [name for name in tables[0].unseen if all(name in table.unseen for table in tables)]
+    if not (unused and unseen):
+        return []
+    message = f"no column was found for {listed(unseen)}, and {listed(unused)} is not used"
+    hint = f"if they belong together, give {option('columns', {unseen[0]: unused[0]})}"
+    return [Diagnostic("W601", message, hint)]
+
+
+def _compare_table(
+    runner: Runner, part: TablePart, least_squares: bool, period: Any, outputs: Outputs
+) -> _ComparedTable:
+    """Return the series of one table, and add the formulas that they need to `outputs`."""
+    graph, outline = runner.program.graph, runner.outline
     observed = {
         name: ObservationModel(item.family, item.arguments, item.axes, k)
         for item in graph.observations
         for k, name in enumerate(element_names(item.name, [graph.axes[axis] for axis in item.axes]))
     }
-    data = data.of_model(outline)
-    data = data._replace(columns={_spelt(name): header for name, header in data.columns.items()})
+    data = part.data.of_model(outline)
     covariates = covariate_names(graph)
     all_data = data
     data = data._replace(columns={x: header for x, header in data.columns.items() if x not in covariates})
@@ -89,9 +169,13 @@ def compare(
     # The titles by which a column is matched without the user's help.
     known = [] if curves else ([*arrays, *observed] or [*names, *strata])
     table = all_data.table([*known, *covariates])
-    places = match_columns(table, data, known if observed or not data.named else [])
-    if not places and table.made_column is not None and len(graph.observations) == 1:
-        places = {known[0]: table.made_column}
+    free = [x for x in known if part.elsewhere.isdisjoint((x, split_element(x)[0]))]
+    places = match_columns(table, data, free if observed or not data.named else [])
+    if not places and table.made_column is not None:
+        if len(graph.observations) == 1:
+            places = {known[0]: table.made_column}
+        elif stem_of(part) in free:
+            places = {stem_of(part): table.made_column}
     wanted = in_strata(table, data, places, outline, {**outline.arrays, **arrays})
     for name in arrays:
         if name not in wanted:
@@ -101,7 +185,7 @@ def compare(
             raise error("E503", message, table.asking_for(arrays[name][0]))
         del wanted[name]
     if not wanted:
-        raise _no_column(table, known)
+        raise _no_column(table, free or known)
     targets = {
         name: observed.get(name) or ObservationModel(SQUARES, (_curve(graph, name),)) for name in wanted
     }
@@ -114,18 +198,9 @@ def compare(
     )
     targets = {x: targets[x] for x in aligned.series}
     counted = [x for x in counted if x in aligned.series]
-    maker = SeriesMaker(runner, aligned, data, is_squares)
+    maker = SeriesMaker(runner, aligned, data, is_squares, outputs)
     unused = [x for k, x in enumerate(table.header.cells) if x and k not in (*places.values(), *aligned.keys)]
     unseen = [x for x in known if x in observed and x not in wanted and split_element(x)[0] not in places]
-    if unused and unseen:
-        message = f"no column was found for {listed(unseen)}, and {listed(unused)} is not used"
-        maker.warnings.append(
-            Diagnostic(
-                "W601", message, f"if they belong together, give {option('columns', {unseen[0]: unused[0]})}"
-            )
-        )
-    if period is not None and not counted:
-        raise error("E505", f"{option('period')} is given, but no series is an `incidence`", "leave it out")
     readings = {
         meaning: [
             maker.series(name, target, choice if name in counted else None)
@@ -133,10 +208,9 @@ def compare(
         ]
         for meaning, choice in maker.periods(period, counted).items()
     }
-    warnings = merged(table.warnings + maker.warnings + _span_of_rows(outline, aligned))
+    warnings = table.warnings + maker.warnings + _span_of_rows(outline, aligned)
     warnings += totals_among_strata(aligned.values)
-    warnings += revision_warnings(next(iter(readings.values())))
-    return ObservedData(with_formulas(runner, [*maker.outputs, *also]), readings, is_squares, warnings)
+    return _ComparedTable(part, readings, is_squares, warnings, unused, unseen)
 
 
 def _span_of_rows(outline: Outline, aligned: AlignedColumns) -> list[Diagnostic]:
@@ -173,7 +247,7 @@ def best_reading(log_likelihoods: dict[str, float]) -> tuple[str, list[Diagnosti
         f"give {option('period', 'previous')} if a count is all since the row "
         f"before, or else its length, such as {option('period', 1)}"
     )
-    if OVER_EMPTY_CELLS in log_likelihoods:
+    if any(OVER_EMPTY_CELLS in meaning for meaning in log_likelihoods):
         hint = (
             "if a count takes in the empty cells before it, "
             f"remove their rows and give {option('period', 'previous')}; "

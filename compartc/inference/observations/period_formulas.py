@@ -17,6 +17,9 @@ from compartc.model.graph import Graph
 from compartc.model.reporting_delays import is_proportional
 from compartc.model.summary_states import has_incidence
 
+# Formulas that the model must give, each with its axes.
+Outputs = list[tuple[ex.Expr, tuple[str, ...]]]
+
 
 @dataclasses.dataclass(frozen=True)
 class OutputReference(ex.Expr):
@@ -38,9 +41,9 @@ def data_columns(graph: Graph, *formulas: ex.Expr) -> list[str]:
 class FormulaSplitter:
     """A splitter of formulas. `outputs` collects what the model must give for them, with the axes."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, outputs: Outputs) -> None:
         self._graph = graph
-        self.outputs: list[tuple[ex.Expr, tuple[str, ...]]] = []
+        self.outputs = outputs
         # The names whose values may change during a run. A scheduled parameter is not listed itself: its
         # default is a hidden parameter that a hidden event sets at each row (see `model/scheduling.py`).
         # That one is listed here, and `Graph.rests_on` reaches it through the default.
@@ -112,7 +115,9 @@ class FormulaSplitter:
         formula = self._graph.resolve_let(formula)
         if not isinstance(formula, ex.Operation) or ex.has_distribution(formula):
             return False
-        return bool(self._factors(formula)) or any(map(self._has_factors, filter(self._is_count, formula.operands)))
+        return bool(self._factors(formula)) or any(
+            map(self._has_factors, filter(self._is_count, formula.operands))
+        )
 
     def _output(self, formula: ex.Expr) -> OutputReference:
         """Return a reference to the formula as an output, which is added if it is new."""

@@ -11,10 +11,12 @@ from compartc.diagnostics import Diagnostic, Place, error
 from compartc.diagnostics.options import option
 from compartc.inference.observations.columns import AlignedColumns, DataSource, left_out_zeros
 from compartc.inference.observations.formulas import ObservationModel, SeriesFormulas
+from compartc.inference.observations.period_formulas import Outputs
 from compartc.inference.observations.provisional import Provisional, ProvisionalSquares, widening_of_squares
 from compartc.inference.observations.revisions import Revisions
 from compartc.language import expressions as ex
 from compartc.model.distributions import OBSERVATION_FAMILIES, WITH_TRIALS, ObservationFamily
+from compartc.model.reporting_delays import distributed_delays
 from compartc.simulate.arguments import to_number
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
@@ -51,6 +53,8 @@ class ObservedSeries:
     columns: Mapping[str, Vector] = dataclasses.field(default_factory=dict)
     # The table that it was read from.
     source: AlignedColumns | None = None
+    # Whether it reads a delay with a distribution, through which nothing arrives from before the start.
+    is_delayed: bool = False
     # Where rows are still to be revised: the expected ratio of each value to its final one, and the standard
     # deviation of that ratio's logarithm, beyond the chance in counting. A final row has 1 and 0.
     completeness: Vector | None = None
@@ -135,13 +139,22 @@ class SeriesMaker:
     Call `periods` before `series`, as it records whether the user gave a period.
     """
 
-    def __init__(self, runner: Runner, aligned: AlignedColumns, data: DataSource, is_squares: bool) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        aligned: AlignedColumns,
+        data: DataSource,
+        is_squares: bool,
+        outputs: Outputs | None = None,
+    ) -> None:
+        """Take the `outputs` of the series of other tables, which these then add to."""
         self._outline, self._aligned, self._is_squares = runner.outline, aligned, is_squares
+        self._graph = runner.program.graph
         self._inside = data.window(runner.outline, aligned.t)
         self.warnings: list[Diagnostic] = []
         self._is_period_given = False
-        self._formulas = SeriesFormulas(runner, aligned, self.warnings)
-        self.outputs = self._formulas.outputs
+        self.outputs: Outputs = [] if outputs is None else outputs
+        self._formulas = SeriesFormulas(runner, aligned, self.warnings, self.outputs)
 
     def _step(self, name: str) -> float | None:
         """Return the even step between a series' values, or else between the table's rows, or else None."""
@@ -266,6 +279,7 @@ class SeriesMaker:
             interval=interval,
             columns={x: column[kept] for x, column in columns.items()},
             source=aligned,
+            is_delayed=bool(distributed_delays(self._graph, *target.arguments)),
         )
         # Another column of the same row, such as the number tested, is as incomplete as this one.
         if columns or name not in self._revisions:

@@ -101,5 +101,7 @@ def for_call(call: ex.Call, kinds: Mapping[str, str], is_bound: bool = False) ->
     if name in _OTHER_FUNCTION_NAMES:
         return f"write {_OTHER_FUNCTION_NAMES[name]}"
     return did_you_mean(
-        name, [*FUNCTIONS, *TALLIES, *SUMMARIES, "delay", "weekday"], f"the functions are {', '.join(FUNCTIONS)}"
+        name,
+        [*FUNCTIONS, *TALLIES, *SUMMARIES, "delay", "weekday"],
+        f"the functions are {', '.join(FUNCTIONS)}",
     )

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 
+from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.model.checking import hints
 from compartc.model.checking.arguments import has_names, in_order
 from compartc.model.checking.conventions import warn_of_foreign_form
 from compartc.model.checking.scope import Scope
+from compartc.model.checking.weekdays import factor_names, todays_factor
 from compartc.model.dependencies import REPORTED, Dependencies
-from compartc.model.distributions import OBSERVATION_FAMILIES
+from compartc.model.distributions import OBSERVATION_FAMILIES, WITH_TRIALS
 from compartc.model.functions import FUNCTIONS
 from compartc.model.graph import Observation
 from compartc.spelling import did_you_mean
@@ -38,10 +40,22 @@ def check_observations(scope: Scope, items: Iterable[st.Observe]) -> tuple[Obser
         observation = _check_observation(scope, item._replace(arguments=arguments))
         if not has_names(item.arguments):
             _warn_of_swapped_arguments(scope, observation)
+        if item.weekdays:
+            observation = _with_weekdays(observation, item.target.name, item.weekdays)
         if observation.name in checked:
             findings.add("E202", item.target.span, f"`{observation.name}` is observed twice", "keep one")
         checked[observation.name] = observation
     return tuple(checked.values())
+
+
+def _with_weekdays(item: Observation, series: str, span: Span) -> Observation:
+    """Return the observation with the day's factor on its mean or median; or with trials, on their `p`."""
+    scaled = 1 if item.family in WITH_TRIALS else 0
+    arguments = tuple(
+        ex.multiply([todays_factor(series, span), x], span=x.span) if k == scaled else x
+        for k, x in enumerate(item.arguments)
+    )
+    return item.model_copy(update={"arguments": arguments, "weekdays": factor_names(series)})
 
 
 def _warn_of_swapped_arguments(scope: Scope, item: Observation) -> None:

@@ -335,7 +335,9 @@ class Scope:
             )
         if isinstance(other := call.operands[1], ex.Call) and other.function in FAMILIES:
             hint = f"choose from {listed(ex.DELAY_DISTRIBUTIONS)}, whose values are times from 0"
-            return self._fault("E218", other.span, f"a delay cannot have the distribution `{other.function}`", hint)
+            return self._fault(
+                "E218", other.span, f"a delay cannot have the distribution `{other.function}`", hint
+            )
         resolved = ex.map_operands(call, self.resolve)
         assert isinstance(resolved, ex.Call)
         length = resolved.operands[1]
@@ -378,7 +380,9 @@ class Scope:
         span = call.span
         if self.clock.start:
             time = ex.Sum((time, ex.exact(-self.clock.start)), span=span)
-        days = ex.Sum((ex.Call((time,), "ceil", span=span), ex.exact(self.clock.first_day.weekday())), span=span)
+        days = ex.Sum(
+            (ex.Call((time,), "ceil", span=span), ex.exact(self.clock.first_day.weekday())), span=span
+        )
         return ex.Sum((ex.Call((days, ex.exact(7)), "mod", span=span), ex.ONE), span=span)
 
     def _summary(self, call: ex.Call) -> ex.Expr:

@@ -39,7 +39,9 @@ def show_fit(fit: FitResult) -> None:
         fit.options.scenario,
     )
     table = new_table("", "estimate", "95% from", "to")
-    rows = [(x, value, *fit.intervals[x]) for x, value in fit.estimates.items()]
+    weekdays = json_fields.get("weekdays", {})
+    rows = [(x, value, *fit.intervals[x]) for x, value in fit.estimates.items() if x not in weekdays]
+    rows += [(name, x["value"], *x["interval"]) for name, x in weekdays.items()]
     if fit.r0 is not None and fit.r0_interval and "R0" not in fit.estimates:
         rows.append(("R0", fit.r0, *fit.r0_interval))
     for name, *values in rows:
@@ -56,7 +58,10 @@ def show_filter_fit(fit: FilterFit) -> None:
     heading = f"Maximum likelihood: {size:,} values of {series}; {fit.note}"
     console = show_heading(fit.outline, heading, fit.options.scenario)
     table = new_table("", "estimate", "95% from", "to", "Monte Carlo error")
-    rows = fit.found if fit.r0_found is None or "R0" in fit.found else fit.found | {"R0": fit.r0_found}
+    rows = fit.with_remainders
+    rows |= {name: rows.pop(name) for factors in fit.remainders for name in factors.names}
+    if fit.r0_found is not None and "R0" not in rows:
+        rows["R0"] = fit.r0_found
     for name, (*numbers, error) in rows.items():
         label = Text(estimate_label(fit.outline, name), style="bold")
         table.add_row(label, *map(format_number, numbers), format_number(float(f"{error:.2g}")))

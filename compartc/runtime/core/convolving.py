@@ -179,7 +179,9 @@ class ConvolvingSolver(Solver):
 
     def _arguments(self, item: Convolution, p: Doubles) -> Doubles:
         """Return the two arguments of the distribution, with a row for each stratum of each member."""
-        return np.column_stack([np.broadcast_to(x, (item.size, len(p))).T.ravel() for x in item.arguments(p.T)])
+        return np.column_stack(
+            [np.broadcast_to(x, (item.size, len(p))).T.ravel() for x in item.arguments(p.T)]
+        )
 
     def _start(
         self, item: Convolution, states: MemberStates, rows: Doubles, p: Doubles
@@ -196,7 +198,9 @@ class ConvolvingSolver(Solver):
                 initial[:, 0, column] = states.p[origins, position]
         return self._source(item, start, rows, p), self._source(item, start, initial, p)
 
-    def _totals(self, item: Convolution, plan: GridPlan, rows: Doubles, p: Doubles, known: Doubles) -> Doubles:
+    def _totals(
+        self, item: Convolution, plan: GridPlan, rows: Doubles, p: Doubles, known: Doubles
+    ) -> Doubles:
         """Return the total in each row, of shape (members, strata, rows), given the `known` one of row 0.
 
         What is no count is its own total.
@@ -228,7 +232,13 @@ class ConvolvingSolver(Solver):
         return np.where(is_second, -backwards[..., ends], amounts)
 
     def _convolved(
-        self, item: Convolution, plan: GridPlan, arguments: Doubles, history: Doubles, totals: Doubles, picks: Ints
+        self,
+        item: Convolution,
+        plan: GridPlan,
+        arguments: Doubles,
+        history: Doubles,
+        totals: Doubles,
+        picks: Ints,
     ) -> tuple[Doubles, int]:
         """Return the delayed totals in the picked rows, (members, strata, picks), and the most cells needed.
 
@@ -260,7 +270,9 @@ class ConvolvingSolver(Solver):
                 alike = np.flatnonzero(phases == phase)
                 pairing = int(unpaired[alike[0]]) if self._is_smooth else None
                 remainder = float(plan.remainders[picks[alike[0]]])
-                shares = arrived_shares(item.family, distinct[is_this_long], plan.width, remainder, cells, pairing)
+                shares = arrived_shares(
+                    item.family, distinct[is_this_long], plan.width, remainder, cells, pairing
+                )
                 latest, oldest_first = shares[own, :1], shares[:, :0:-1].take(own, axis=0)
                 for block in np.split(alike, range(most, len(alike), most)):
                     at, oldest = np.ix_(series, nodes[block]), np.ix_(series, nodes[block] - cells)
@@ -301,7 +313,9 @@ def _with_rough_flows(
     if pairs < _PAIRS_TO_JUDGE:
         return solved
     earlier, later = amounts[..., 0 : 2 * pairs : 2], amounts[..., 1::2]
-    is_rough = np.abs(later - earlier).sum(axis=(1, 2)) > _ROUGH_SHARE * np.abs(later + earlier).sum(axis=(1, 2))
+    is_rough = np.abs(later - earlier).sum(axis=(1, 2)) > _ROUGH_SHARE * np.abs(later + earlier).sum(
+        axis=(1, 2)
+    )
     is_rough &= solved.outcomes != FAILED
     if not is_rough.any():
         return solved

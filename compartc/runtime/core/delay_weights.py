@@ -28,7 +28,7 @@ def are_valid_delays(family: str, arguments: Doubles) -> Any:
 
 
 def _partial_moment(family: str, arguments: Doubles, x: Doubles, k: int) -> Doubles:
-    """Return the mean of X^k over the delays X up to each x, of shape (distributions, x). For k = 0 it is F."""
+    """Return the integral of u^k dF(u) up to each x, of shape (distributions, x). For k = 0 it is F."""
     from scipy import special
 
     first, last = arguments[:, :1], arguments[:, 1:]

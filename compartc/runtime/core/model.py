@@ -126,7 +126,7 @@ class Diffusion(NamedTuple):
 
 
 class Convolution(NamedTuple):
-    """A delay that `core.convolving` works out. Its totals fill `size` columns of the rows from `column` on."""
+    """A delay that `core.convolving` works out. Its totals fill `size` columns from `column` on."""
 
     text: str
     family: str

@@ -102,7 +102,9 @@ class MemberStates:
     @property
     def origins(self) -> Ints:
         """Return each member's row of `p` and `y0`."""
-        return self.records[:, SAVED_ORIGIN].astype(np.int64) if self.is_resumable else np.arange(len(self.y0))
+        return (
+            self.records[:, SAVED_ORIGIN].astype(np.int64) if self.is_resumable else np.arange(len(self.y0))
+        )
 
     @property
     def is_lost(self) -> NDArray[np.bool_]:
