@@ -82,6 +82,7 @@ def test_a_forecast_goes_on_as_the_reference_does(features, tmp_path):
     forecast = case.model(tmp_path).forecast(data, ahead=5, samples=1000, **options)
     medians = forecast["value"][np.asarray(forecast["output_type_id"], float) == 0.5]
     assert medians == pytest.approx(counts(case, np.arange(1, 36))[30:], abs=0.1)
+    assert np.median(forecast.paths["value"].reshape(-1, 5), axis=0) == pytest.approx(medians, abs=0.1)
 
 
 @covers(Operation.FILTER, every=8)

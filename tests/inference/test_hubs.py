@@ -128,6 +128,31 @@ def test_shares_go_to_the_target_of_proportions_and_keep_its_limits(tmp_path):
     assert "moved onto them" in found.warnings[-1].message
 
 
+@pytest.mark.parametrize(
+    ("task", "options", "message"),
+    [
+        (model_task("cum deaths"), {}, "is a running total"),
+        (model_task(units="percent"), {"hub_task": {"target": "admissions"}}, "the values of `y` are counts"),
+        (model_task(), {"hub_task": {"origin_date": "2021-01-09"}}, "as they were known on 2021-01-16"),
+        (
+            model_task(location=optional("US", "01", "02", "04")),
+            {},
+            "`US` is left out, since the data lack `04`",
+        ),
+        (
+            model_task("inc cases"),
+            {"spec": SPEC.replace("incidence(arrival[location])", "X[location]")},
+            "a level",
+        ),
+    ],
+)
+def test_doubts_are_said(task, options, message, tmp_path):
+    options = {"spec": SPEC, "hub": write_hub(tmp_path, task)} | options
+    found = compartc.loads(options.pop("spec")).forecast(WEEKS, ahead=21, samples=200, **options)
+    [warning] = [x for x in found.warnings if x.code == "W621"]
+    assert message in warning.message
+
+
 PMF = {"pmf": {"output_type_id": required("up"), "value": {"type": "double"}}}
 ALL_REQUIRED = model_task("deaths", location=required("US"), horizon=required(1))
 ALL_REQUIRED["task_ids"]["target"] = required("deaths")

@@ -20,6 +20,7 @@ from compartc.spelling import did_you_mean, listed, split_element
 _RATIO = re.compile(r"proportion|percent|\brate\b|\bper\b", re.IGNORECASE)
 _COUNT = re.compile(r"count|number", re.IGNORECASE)
 _INCIDENT = re.compile(r"\b(?:inc|incident|incidence|new)\b", re.IGNORECASE)
+_CUMULATIVE = re.compile(r"\b(?:cum|cumulative)\b", re.IGNORECASE)
 _MOST_REASONS = 3
 
 
@@ -68,17 +69,18 @@ class TargetChoice:
         return Strata([x.name for x in self._series], self._axes, self._is_additive(target))
 
     def warnings(self, target: Target) -> list[Diagnostic]:
-        """Return a warning if the target's words speak of new counts, and the series is a level."""
-        if (
-            self._is_level
-            and self._are_counts
-            and _INCIDENT.search(f"{target.name} {target.metadata.target_name}")
-        ):
-            message = (
-                f"`{target.name}` counts what is new in a period, but `{self._name}` is a level at a moment"
-            )
-            return [Diagnostic("W621", message, "if the data are new counts, observe an `incidence`")]
-        return []
+        """Return warnings if the target's words speak of another kind of value than the series has."""
+        words = f"{target.name} {target.metadata.target_name}"
+        doubts = []
+        if mismatch := self._other_unit(target):
+            doubts.append((mismatch, "they are sent as they are"))
+        if self._is_level and self._are_counts and _INCIDENT.search(words):
+            message = f"`{target.name}` counts what is new in a period, but `{self._name}` is a level"
+            doubts.append((message, "if the data are new counts, observe an `incidence`"))
+        if not self._is_level and _CUMULATIVE.search(words):
+            message = f"`{target.name}` is a running total, but `{self._name}` counts what is new in a period"
+            doubts.append((message, "observe the running total itself"))
+        return [Diagnostic("W621", message, hint) for message, hint in doubts]
 
     def _as_chosen(self, targets: list[Target]) -> list[Target]:
         """Return the targets that allow the user's values."""
@@ -112,12 +114,16 @@ class TargetChoice:
         if top > highest:
             message = f"the target `{target.name}` is at most {highest:g}, and `{self._name}` reaches {top:g}"
             raise error("E609", message, f"give data in the hub's unit: {units}")
-        is_ratio = bool(_RATIO.search(units))
-        is_other = is_ratio if self._are_counts else not is_ratio and _COUNT.search(units)
-        if is_other and not self._is_named(target):
-            are = "are counts" if self._are_counts else "are no whole numbers"
-            message = f"the unit of `{target.name}` is `{units}`, and the values of `{self._name}` {are}"
-            raise error("E609", message, f"if it is the target all the same, give {_choosing(target)}")
+        if (mismatch := self._other_unit(target)) and not self._is_named(target):
+            raise error("E609", mismatch, f"if it is the target all the same, give {_choosing(target)}")
+
+    def _other_unit(self, target: Target) -> str:
+        """Return in words how the target's unit differs from that of the data, or "" if it seems not to."""
+        units = target.metadata.target_units
+        start = f"the unit of `{target.name}` is `{units}`, and the values of `{self._name}`"
+        if _RATIO.search(units):
+            return f"{start} are counts" if self._are_counts else ""
+        return f"{start} are no whole numbers" if _COUNT.search(units) and not self._are_counts else ""
 
     def _has_spacing(self, target: Target) -> bool:
         fewest, most = UNIT_DAYS[target.metadata.time_unit or ""]
