@@ -124,6 +124,8 @@ class Fit:
         from compartc.report import notebook
 
         error = "" if self.se is None else f" ± {self.se:.2g}"
+        if self.filter and self.filter["kind"] == "kalman":
+            error = " (approximate)"
         title = (
             f"Fit of {self._fitted.outline.name}: log-likelihood "
             f"{self.log_likelihood:.7g}{error}, AIC {self.aic:.7g}"

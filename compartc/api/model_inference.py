@@ -63,7 +63,7 @@ def _fit_with_filter(
 ) -> Fit:
     """Return the fit of the stochastic model, or after Ctrl-C raise `Interrupted` with a partial one."""
     from compartc.api.fits import Fit
-    from compartc.inference.filtering.particle_fit import ParticleFitter
+    from compartc.inference.filters import fit_data
     from compartc.simulate.fixed_values import FixedValues
 
     if fit.varying is not None or fit.every is not None:
@@ -73,7 +73,7 @@ def _fit_with_filter(
         raise error("E505", message, hint)
     runner, values = given.resolve()
     table = fit.source()
-    fitted = ParticleFitter(runner, values, table, fit.estimate, options, filtering, fit.settings()).fit()
+    fitted = fit_data(runner, values, table, fit.estimate, options, filtering, fit.settings())
     basis = FixedValues(runner, given.scenario, values)
     inputs = given.inputs + files_among(table.source)
     result = Fit(fitted, basis, given.warnings(varied=fitted.estimates), inputs)

@@ -174,3 +174,10 @@ def show_text(text: str, written_to: Path | None) -> None:
         say(f"Wrote {written_to}")
     else:
         sys.stdout.write(text)
+
+
+def note_approximation(json_fields: dict[str, Any], out: Output) -> None:
+    """Say that a result is by the Kalman filter, unless its summary or its JSON is shown, which do."""
+    is_approximate = (json_fields.get("filter") or {}).get("approximate")
+    if is_approximate and not out.shows_summary and not out.as_json:
+        say("This is by an extended Kalman filter, which is an approximation.")

@@ -397,7 +397,7 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
         (
             "",
             {"least_squares": True, "particles": 100},
-            "`least_squares` does not work with a particle filter",
+            "`least_squares` does not work with a filter",
         ),
         ("", {"threads": 2}, "only a particle filter"),
         ("", {"method": "stiff", "particles": 100}, "needs a stochastic method"),

@@ -7,7 +7,7 @@ from compartc.cli import flags
 from compartc.cli.arguments import check_outputs, load_model
 from compartc.cli.console import print_diagnostics, say
 from compartc.cli.groups import FilterFlags, FitFlags, ReadingFlags, SolverFlags, ValueFlags
-from compartc.cli.output import Output, result_so_far
+from compartc.cli.output import Output, note_approximation, result_so_far
 from compartc.diagnostics import Interrupted
 from compartc.tables import writer
 
@@ -44,6 +44,7 @@ def fit(
     if not is_partial:
         out.draw(result._draw)
     out.summarise(result)
+    note_approximation(result._json_fields, out)
     print_diagnostics(result.warnings)
     if is_partial:
         raise Interrupted

@@ -12,7 +12,7 @@ from compartc.cli import flags
 from compartc.cli.arguments import check_outputs, load_model
 from compartc.cli.console import print_diagnostics, say
 from compartc.cli.groups import FilterFlags, FitFlags, ReadingFlags, SolverFlags, ValueFlags
-from compartc.cli.output import Output, result_so_far
+from compartc.cli.output import Output, note_approximation, result_so_far
 from compartc.diagnostics import Interrupted, error
 from compartc.tables import writer
 
@@ -80,6 +80,7 @@ def sample_and_show(call: Callable[[], R], out: Output, curve: Path | None) -> R
         say(f"Wrote {result._save_curve(curve)}")
     out.write(result)
     out.summarise(result)
+    note_approximation(result._json_fields, out)
     return result
 
 

@@ -107,14 +107,17 @@ def refuse_runaways(space: ParameterSpace, values: Vector) -> None:
 class Chains:
     """Adaptive Markov chains from the modes of a posterior, which are run on construction."""
 
-    def __init__(self, modes: Modes, precision: ConvergenceTarget, seed: int) -> None:
+    def __init__(
+        self, modes: Modes, precision: ConvergenceTarget, seed: int, most_runs: float = np.inf
+    ) -> None:
+        """Take as `most_runs` a tighter limit on the proposals, where each is costly."""
         check_size(precision, modes.transform.size)
         self._modes, self._precision = modes, precision
         self._transform: Whitening | BoxCox = modes.transform
         self._generator = np.random.default_rng([seed, 0])
         likelihood = modes.density.likelihood
         self._budget = (
-            np.clip(_MOST_NUMBERS / (likelihood.job.width + 2 * likelihood.size), *_RUNS)
+            min(np.clip(_MOST_NUMBERS / (likelihood.job.width + 2 * likelihood.size), *_RUNS), most_runs)
             + 8 * precision.draws
         )
         self._mixture = _laplace_mixture(modes)

@@ -63,7 +63,7 @@ def find_modes(problem: InferenceProblem) -> Modes:
         log_likelihoods[meaning] = float(modes.density.likelihood.heights(values)[0])
     meaning, warnings = best_reading(log_likelihoods)
     modes = searched[meaning]
-    _refuse_improper(modes)
+    refuse_improper(modes)
     return modes._replace(warnings=warnings + modes.warnings)
 
 
@@ -92,7 +92,7 @@ def search_modes(problem: InferenceProblem, series: list[ObservedSeries]) -> Mod
         result = _maximise(density, points, log_sd)
         if not np.isfinite(result.objective.log_density).any():
             raise density.likelihood.no_start_error()
-        found = _distinct(density, result, log_sd)
+        found = distinct_modes(density, result, log_sd)
         transform = Whitening(density, found[0].point, found[0].fisher_information, log_sd)
         if not space.knots:
             break
@@ -135,7 +135,7 @@ def _maximise(density: PosteriorDensity, points: Vector, log_sd: float) -> Scori
     )
 
 
-def _distinct(density: PosteriorDensity, result: ScoringResult, log_sd: float) -> list[Mode]:
+def distinct_modes(density: PosteriorDensity, result: ScoringResult, log_sd: float) -> list[Mode]:
     """Return the maxima that have a valley between each two of them, with the greatest mass first."""
     modes: list[Mode] = []
     objective = result.objective
@@ -163,7 +163,7 @@ def _are_apart(
     return bool(density.log_density(between, log_sd).min() < log_density - 1)
 
 
-def _refuse_improper(modes: Modes) -> None:
+def refuse_improper(modes: Modes) -> None:
     """Raise an error if the posterior seems to be improper.
 
     Without a prior or a range, the density must have fallen away at the far end of each axis.

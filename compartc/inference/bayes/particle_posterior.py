@@ -82,7 +82,7 @@ class ParticlePosterior(ChainPosterior):
 
     @property
     def filter_note(self) -> str:
-        return self._density.filter.note(self._chains.particles)
+        return f"The model is stochastic: filters of {self._density.filter.note(self._chains.particles)}."
 
     def pointwise_log_likelihood(self) -> Vector:
         """Return the log density of each observation given each draw's own path of the hidden states.

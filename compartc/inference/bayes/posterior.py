@@ -72,8 +72,13 @@ class ChainPosterior(PosteriorDraws, abc.ABC):
 
     @property
     def filter_note(self) -> str:
-        """Return the filter that gave the likelihood in words, or "" without one."""
+        """Return the filter that gave the likelihood in a sentence, or "" without one."""
         return ""
+
+    @property
+    def verdict(self) -> str:
+        """Return how the draws were made, and whether that went well."""
+        return f"{len(self.chains)} chains {'have converged' if self.has_converged else 'have NOT converged'}"
 
     @property
     def _has_own_r0(self) -> bool:

@@ -20,6 +20,8 @@ from compartc.inference.filtering.particle_filter import ParticleFilter
 from compartc.inference.fitting.fit import FitSettings
 from compartc.inference.fitting.likelihood import Likelihood
 from compartc.inference.fitting.unknowns import Unknowns, names_and_ranges, shared_despite_prior
+from compartc.inference.kalman.choice import may_be_kalman, suits_kalman
+from compartc.inference.kalman.filter import COARSE, KalmanFilter
 from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.observed_data import compare
 from compartc.inference.observations.series import ObservedSeries
@@ -82,12 +84,14 @@ class InferenceProblem:
         self.starts, self.seed = search.starts_and_seed()
         plain_runner, plain_values = stack.resolve(options.scenario)
         self.filtering: FilterOptions | None = None
+        self.uses_kalman = False
         if filtering.is_wanted(plain_runner.outline, options):
+            self.uses_kalman = may_be_kalman(plain_runner, options, filtering)
             require(Operation.FILTER, plain_runner.outline.features)
             _refuse_with_filter(estimands, search)
             self.filtering = filtering.checked()
-            self._particle_options = with_stochastic_method(plain_runner, plain_values, options, self.seed)
-            solver_settings(plain_runner.outline, self._particle_options)
+            self._filter_options = with_stochastic_method(plain_runner, plain_values, options, self.seed)
+            solver_settings(plain_runner.outline, self._filter_options)
             options = RunOptions(options.scenario, backend=options.backend)
         else:
             filtering.refuse_unused()
@@ -111,12 +115,12 @@ class InferenceProblem:
         self._observing = comparison.runner
         self.readings = comparison.readings
         self.is_squares = comparison.is_squares
-        if self.varying:
+        if self.uses_kalman:
+            self.uses_kalman = suits_kalman(plain_runner, filtering, next(iter(self.readings.values())))
+        if self.varying or self.uses_kalman:
             compiled = plain_runner.program.compiled("numpy")
         else:
-            compiled = comparison.runner.for_members(
-                self._particle_options if self.filtering else self.options
-            )
+            compiled = comparison.runner.for_members(self._filter_options if self.filtering else self.options)
         ranges = self._names(estimands.estimate, may_be_given and bool(self.filtering))
         self.beliefs: list[TruncatedPrior] = []
         if ranges:
@@ -229,7 +233,12 @@ class InferenceProblem:
     def particle_filter(self, series: list[ObservedSeries]) -> ParticleFilter:
         """Return the filter of the stochastic model for these series."""
         assert self.filtering
-        return ParticleFilter(self._observing, self._particle_options, series, self.filtering.threads)
+        return ParticleFilter(self._observing, self._filter_options, series, self.filtering.threads)
+
+    def kalman_filter(self, series: list[ObservedSeries]) -> KalmanFilter:
+        """Return the Kalman filter for these series."""
+        assert self.filtering
+        return KalmanFilter(self._observing, self._filter_options, series, self.filtering.threads, COARSE)
 
     def likelihood(self, series: list[ObservedSeries], usual: Vector) -> Likelihood[ParameterSpace]:
         """Return the likelihood in unconstrained coordinates, for unknowns of these usual sizes."""
@@ -268,7 +277,7 @@ def _refuse_with_filter(estimands: Estimands, search: FitSettings) -> None:
     """Refuse the options that only a deterministic model takes."""
     if estimands.varying is not None:
         hint = f"let it vary in the spec: add `noise u ~ walk(sd)`, and write `{estimands.varying} * exp(u)`"
-        raise error("E505", f"{option('varying')} does not work with a particle filter", hint)
+        raise error("E505", f"{option('varying')} does not work with a filter", hint)
     if search.least_squares:
-        message = f"{option('least_squares')} does not work with a particle filter"
-        raise error("E505", message, "leave it out: a filter weighs its particles by the spec's `observe`")
+        message = f"{option('least_squares')} does not work with a filter"
+        raise error("E505", message, "leave it out: a filter weighs the data by the spec's `observe`")

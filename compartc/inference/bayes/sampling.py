@@ -2,6 +2,7 @@
 
 from compartc.inference.bayes.chains import ConvergenceTarget
 from compartc.inference.bayes.deterministic import McmcPosterior
+from compartc.inference.bayes.kalman_posterior import KalmanPosterior
 from compartc.inference.bayes.particle_posterior import ParticlePosterior
 from compartc.inference.bayes.posterior import ChainPosterior
 from compartc.inference.bayes.problem import InferenceProblem
@@ -17,8 +18,10 @@ def sample_posterior(
 ) -> ChainPosterior:
     """Return the posterior of the stochastic model if the problem has a filter, and else the deterministic.
 
-    `hints` are rows of likely values. They spare particle chains some of their warm-up.
+    `hints` are rows of likely values. They spare the posterior of a filter some of its search.
     """
+    if problem.uses_kalman:
+        return KalmanPosterior(problem, precision, future_of, hints)
     if problem.filtering:
         return ParticlePosterior(problem, precision, future_of, hints)
     return McmcPosterior(problem, precision, future_of)

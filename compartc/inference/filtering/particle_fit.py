@@ -59,9 +59,6 @@ class ParticleFitter:
         settings: FitSettings,
     ) -> None:
         require(Operation.FILTER, runner.outline.features)
-        if settings.least_squares:
-            message = f"{option('least_squares')} is for the deterministic model, and this fit uses a filter"
-            raise error("E505", message, "leave it out, and say how the data scatter with `observe`")
         self._starts, self._seed = settings.starts_and_seed()
         filtering = filtering.checked()
         self._given_particles: int | None = filtering.particles

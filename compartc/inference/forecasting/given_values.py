@@ -83,16 +83,14 @@ class GivenValues:
 
     @property
     def filter_note(self) -> str:
-        return self._plain.note(self._particles)
+        return f"The model is stochastic: filters of {self._plain.note(self._particles)}."
 
     def predict(self) -> Iterator[SamplePaths]:
         return observe_hidden_paths(self._filter.future, self._future, self.problem.seed, self._failure)
 
     def warnings(self) -> list[Diagnostic]:
         """Return all warnings, beginning with that the values are taken as certain."""
-        message = "nothing is estimated, so the uncertainty of the values is missing from this forecast"
-        hint = f"give a `prior` to each that is not known, or name it in {option('estimate')}"
-        warnings = [Diagnostic("W601", message, hint)]
+        warnings = [certain_values_warning()]
         if self._effective < _FEW_FILTERS:
             message = (
                 f"only {self._effective:.2g} of {_FILTERS} filters in effect explain the data, "
@@ -104,17 +102,33 @@ class GivenValues:
 
     def json_fields(self) -> dict[str, Any]:
         """Return the entries that a posterior's JSON has. Those about the unknowns are empty."""
-        return {
-            "model": self.outline.name,
-            "scenario": self.problem.options.scenario,
-            "seed": self.problem.seed,
-            **self._plain.json_fields(self._particles),
-            "priors": {},
-            "posterior": {},
-            "r0": None,
-            "varying": None,
-            "chains": 0,
-            "converged": True,
-            "partial": False,
-            "warnings": as_dicts(self.outline.warnings, self.warnings()),
-        }
+        return fields_without_unknowns(
+            self.problem, self._plain.json_fields(self._particles), self.warnings()
+        )
+
+
+def certain_values_warning() -> Diagnostic:
+    """Return the warning of a forecast that takes all values as certain."""
+    message = "nothing is estimated, so the uncertainty of the values is missing from this forecast"
+    hint = f"give a `prior` to each that is not known, or name it in {option('estimate')}"
+    return Diagnostic("W601", message, hint)
+
+
+def fields_without_unknowns(
+    problem: InferenceProblem, of_filter: dict[str, Any], warnings: list[Diagnostic]
+) -> dict[str, Any]:
+    """Return the entries of a posterior's JSON for a forecast that has none."""
+    return {
+        "model": problem.outline.name,
+        "scenario": problem.options.scenario,
+        "seed": problem.seed,
+        **of_filter,
+        "priors": {},
+        "posterior": {},
+        "r0": None,
+        "varying": None,
+        "chains": 0,
+        "converged": True,
+        "partial": False,
+        "warnings": as_dicts(problem.outline.warnings, warnings),
+    }

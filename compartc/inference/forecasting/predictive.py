@@ -16,6 +16,7 @@ from compartc.inference.bayes.sampling import sample_posterior
 from compartc.inference.fitting.prediction import FittedValues
 from compartc.inference.forecasting.future_rows import continued, pattern_of
 from compartc.inference.forecasting.given_values import GivenValues
+from compartc.inference.forecasting.kalman_given_values import KalmanGivenValues
 from compartc.inference.forecasting.scores import LEVELS
 from compartc.inference.observations.series import ObservedSeries
 from compartc.simulate.arguments import to_number
@@ -90,6 +91,8 @@ def forecaster(
     problem: InferenceProblem, precision: ConvergenceTarget, future_of: FutureOf, hints: Vector | None = None
 ) -> Forecaster:
     """Return the posterior that predicts this future, or the given values if nothing is to be estimated."""
+    if not problem.names and problem.uses_kalman:
+        return KalmanGivenValues(problem, precision.draws, future_of)
     if not problem.names:
         return GivenValues(problem, precision.draws, future_of)
     return sample_posterior(problem, precision, future_of, hints)

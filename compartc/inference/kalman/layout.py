@@ -90,10 +90,6 @@ class StateLayout:
             ranks + own_drivers * is_shared_driver
         )
         self.used_columns = self.first_shared_driver_column + noise_terms * int(is_shared_driver.sum())
-        # The block of each driver, where `blocks` stands for the shared ones.
-        self.block_of_driver = np.where(
-            np.isin(of_drivers, numbers), np.searchsorted(numbers, of_drivers), self.blocks
-        )
 
         new_columns, shared = self.used_columns - self.first_shared_driver_column, count - self.first_shared
         self.block_width = in_packs(self.first_shared_column)

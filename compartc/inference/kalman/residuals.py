@@ -7,6 +7,7 @@ from scipy import optimize, special
 
 from compartc.diagnostics import Diagnostic
 from compartc.diagnostics.options import option
+from compartc.inference.filtering.filter_fit import OneStepPrediction
 from compartc.inference.kalman.filter import KalmanFilter, observation
 from compartc.inference.observations.series import ObservedSeries
 from compartc.model.distributions import OBSERVATION_FAMILIES
@@ -29,20 +30,35 @@ def predicted_bands(series: Sequence[ObservedSeries], terms: Vector, seed: int) 
     normals = special.ndtri((np.arange(count) + 0.5) / count)[:, None]
     bands = []
     for item, own in zip(series, np.split(terms, np.cumsum([len(x.t) for x in series])[:-1]), strict=True):
-        moves = normals * np.sqrt(own[:, ks.TERM_PRIOR_VARIANCE])
-        is_log = own[:, ks.TERM_IS_LOG] > 0
-        arguments = [
-            own[:, ks.TERM_ARGUMENTS + k] * np.exp(own[:, ks.TERM_SLOPES + k] * moves * is_log)
-            for k in range(len(item.arguments))
-        ]
-        arguments[0] += moves * ~is_log
-        arguments = within_domain(item, arguments)
+        arguments = within_domain(item, moved_arguments(own, normals)[: len(item.arguments)])
         family = item.distribution()
         ends = np.quantile(
             family.exact_draw(generator, *arguments), (0.025, 0.975), axis=0, method="inverted_cdf"
         )
         bands.append(np.column_stack([family.mean(*arguments).mean(axis=0), *ends]))
     return np.vstack(bands)
+
+
+def moved_arguments(terms: Vector, normals: Vector) -> list[Vector]:
+    """Return the arguments with each predictor so many of its standard deviations from the prediction."""
+    moves = normals * np.sqrt(terms[:, ks.TERM_PRIOR_VARIANCE])
+    is_log = terms[:, ks.TERM_IS_LOG] > 0
+    arguments = [
+        terms[:, ks.TERM_ARGUMENTS + k] * np.exp(terms[:, ks.TERM_SLOPES + k] * moves * is_log)
+        for k in range(ks.MOST_ARGUMENTS)
+    ]
+    arguments[0] += moves * ~is_log
+    return arguments
+
+
+def one_step_prediction(filter: KalmanFilter, terms: Vector, seed: int) -> OneStepPrediction:
+    """Return each observation's prediction from the earlier times, from the `terms` of a pass."""
+    return OneStepPrediction(filter.series, filter.outline, predicted_bands(filter.series, terms, seed))
+
+
+def tails_fields(filter: KalmanFilter) -> dict[str, float | None]:
+    """Return the entry of the JSON's `filter` that has the degrees of freedom of Student's tails, if any."""
+    return {"student_freedom": filter.freedom if filter.freedom < np.inf else None}
 
 
 def within_domain(item: ObservedSeries, arguments: Sequence[Vector]) -> list[Vector]:

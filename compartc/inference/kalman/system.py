@@ -285,7 +285,6 @@ class KalmanSystem:
             "last_errors": len(self.series),
             "gradients": int(np.diff(self.fields["observation_ends"]).max()) * probe_width,
             "gain": layout.block_width,
-            "driver_scales": layout.drivers,
             "driver_terms": layout.drivers * layout.noise_terms,
             "env_trial": self.model.env_size,
             "product": tallest * max(width, layout.factor_width),

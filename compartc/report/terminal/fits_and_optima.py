@@ -52,22 +52,26 @@ def show_fit(fit: FitResult) -> None:
 
 
 def show_filter_fit(fit: FilterFit) -> None:
-    """Print the fit of a stochastic model, with the Monte Carlo error of each number."""
+    """Print the fit of a stochastic model, with any Monte Carlo error of each number."""
     series = series_named(fit.filter_fields["series"], fit.filter_fields.get("as_of"))
     size = fit.filter_fields["observations"]
     heading = f"Maximum likelihood: {size:,} values of {series}; {fit.note}"
     console = show_heading(fit.outline, heading, fit.options.scenario)
-    table = new_table("", "estimate", "95% from", "to", "Monte Carlo error")
+    has_chance = fit.filter_fields["filter"]["kind"] == "particle"
+    table = new_table("", "estimate", "95% from", "to", *(["Monte Carlo error"] if has_chance else []))
     rows = fit.with_remainders
     rows |= {name: rows.pop(name) for factors in fit.remainders for name in factors.names}
     if fit.r0_found is not None and "R0" not in rows:
         rows["R0"] = fit.r0_found
     for name, (*numbers, error) in rows.items():
         label = Text(estimate_label(fit.outline, name), style="bold")
-        table.add_row(label, *map(format_number, numbers), format_number(float(f"{error:.2g}")))
+        if has_chance:
+            numbers.append(float(f"{error:.2g}"))
+        table.add_row(label, *map(format_number, numbers))
     console.print(table)
     if not fit.is_partial:
-        console.print(f"\nLog-likelihood {fit.log_likelihood:.7g} ± {fit.se:.2g}, AIC {fit.aic:.7g}")
+        precision = f" ± {fit.se:.2g}" if has_chance else ""
+        console.print(f"\nLog-likelihood {fit.log_likelihood:.7g}{precision}, AIC {fit.aic:.7g}")
     note_arrays(console, fit.outline, fit.estimates)
 
 

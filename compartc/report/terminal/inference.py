@@ -107,17 +107,13 @@ def show_posterior(posterior: ChainPosterior) -> None:
     note_arrays(console, posterior.outline, priors)
     if posterior.varying:
         _show_curve(console, posterior.outline, posterior.varying)
-    verdict = "have converged" if posterior.has_converged else "have NOT converged"
-    console.print(
-        f"\n{len(posterior.chains)} chains {verdict}. "
-        f"{len(posterior.values):,} draws, seed {posterior.problem.seed}."
-    )
+    console.print(f"\n{posterior.verdict}. {len(posterior.values):,} draws, seed {posterior.problem.seed}.")
     note_filter(console, posterior)
 
 
 def note_filter(console: Console, posterior: Forecaster) -> None:
     if posterior.filter_note:
-        console.print(f"The model is stochastic: filters of {posterior.filter_note}.", style="dim")
+        console.print(posterior.filter_note, style="dim")
 
 
 def show_comparison(comparison: DrawsSummary) -> None:

@@ -153,7 +153,7 @@ def _draw_driver_terms(run: KalmanRun, length: float) -> None:
         norm = np.sqrt((2 * term + 1) / length)
         for driver in range(run.drivers):
             normal = run.normals[run.next_normal]
-            run.driver_terms[driver * run.noise_terms + term] = norm * run.driver_scales[driver] * normal
+            run.driver_terms[driver * run.noise_terms + term] = norm * normal
             run.next_normal += 1
 
 

@@ -158,12 +158,11 @@ class KalmanRun(Run):
     # For a smoother: the product of all linear maps since Python last set it.
     is_recording: int
     transition: Doubles
-    # For a sample path, which has no covariance: standard normal numbers, and each driver's factor on them.
+    # For a sample path, which has no covariance: normal numbers, and the drivers' coefficients from them.
     is_path: int
     normals: Doubles
     normal_count: int
     next_normal: int
-    driver_scales: Doubles
     driver_terms: Doubles
     # Scratch space.
     y_base: Doubles
