@@ -152,7 +152,7 @@ def test_ctrl_c_keeps_what_has_been_found(load, monkeypatch, method, passes):  #
         getattr(load(LEVEL), method)(
             DATA, {"level": (0, 9)}, starts=1 if method == "sample" else 2, filter="kalman"
         )
-    assert caught.value.partial.to_dict()["partial"]
+    assert caught.value.results.to_dict()["partial"]
 
 
 @pytest.mark.parametrize(("freedom", "least", "most"), [(np.inf, np.inf, np.inf), (5, 4.3, 6)])

@@ -147,7 +147,7 @@ class KalmanPosterior(ChainPosterior):
             return note
         freedom = self._likelihood.filter.freedom
         if freedom < np.inf:
-            note += f" Like its past errors, the forecast has Student's tails ({freedom:.2g} degrees)."
+            note += f" Like past errors, the forecast has Student's tails ({freedom:.2g} degrees)."
         return f"{note} {_NO_FINDINGS}"
 
     @property
