@@ -118,7 +118,7 @@ verify          yes      yes   yes        yes          yes             yes      
 sweep           yes      yes   yes        yes          yes             yes       yes        yes    yes
 sensitivity     yes      yes   yes        yes          yes             yes       yes        yes    yes
 filter          yes      no    no         yes          yes             yes       yes        yes    yes
-kalman          no       no    no         no           no              no        yes        yes    yes
+kalman          no       no    no         no           yes             no        yes        yes    yes
 fit             yes      yes   yes        yes          yes             yes       yes        yes    yes
 sample          yes      yes   yes        yes          yes             yes       yes        yes    yes
 forecast        yes      yes   yes        yes          yes             yes       yes        yes    yes
@@ -258,7 +258,14 @@ REFUSALS = (
         fix=_USE_STAGES,
     ),
     Refusal(
-        (Operation.KALMAN, Operation.CONTROL),
+        (Operation.KALMAN,),
+        (Feature.OUTPUT_DELAY,),
+        "E408",
+        cause="it keeps no past states",
+        fix="give a count's delay a distribution, such as `gamma(mean=5, shape=8)`, which it takes as stages",
+    ),
+    Refusal(
+        (Operation.CONTROL,),
         _REPORTED_DELAYS,
         "E408",
         cause="it keeps no past states",

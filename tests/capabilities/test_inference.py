@@ -106,6 +106,10 @@ def test_a_kalman_filter_with_faint_noise_has_the_likelihood_of_the_equations(fe
     data = {"t": DAYS[:20], "counts": expected + 0.5}
     options = {"filter": "kalman", "dt": 0.5, "backend": "numpy"}
     result = case.model(tmp_path).filter(data, {"beta": BETA}, **options, **case.arguments)
+    if case.has(Feature.REPORTING_DELAY):  # its stages have the mean and the sd, and say so
+        assert result["cases"] == pytest.approx(expected, abs=0.01 * expected.max())
+        assert "W619" in [warning.code for warning in result.warnings]
+        return
     assert result["cases"] == pytest.approx(expected, rel=2e-3)
     assert result.log_likelihood == pytest.approx(20 * stats.norm.logpdf(0.5, scale=0.5), abs=0.2)
 

@@ -209,6 +209,52 @@ def test_a_particle_fit_estimates_the_weekdays():
     assert np.ptp(found["cases_wednesday"]["interval"]) == pytest.approx(0.189, rel=0.25)
 
 
+NOISY = MODEL.replace("beta * S", "beta * exp(u) * S") + "noise u ~ ou(1e-7, 14)\n"
+KALMAN = {"filter": "kalman", "backend": "numpy", "dt": 0.25}
+
+
+def test_a_kalman_filter_takes_delays_as_stages_and_weekdays_over_several_days():
+    data = [
+        {"date": DATES[2:30:3], "cases": means()["cases"][:30].reshape(-1, 3).sum(axis=1).round()},
+        {"date": DATES[6:28:7], "admissions": means()["admissions"][:28].reshape(-1, 7).sum(axis=1).round()},
+    ]
+    result = compartc.loads(NOISY + OBSERVED).filter(data, TRUTH, **KALMAN)
+    predicted, observed = result.residuals["predicted"], result.residuals["observed"]
+    assert predicted == pytest.approx(observed, rel=0.03, abs=1.5)
+    assert [x.place.line for x in result.warnings if x.code == "W619"] == [9, 10]
+
+
+def test_the_stages_of_a_gamma_with_a_whole_shape_are_exact_in_each_stratum():
+    text = """
+    time 0 to 12
+    index age = young, old
+    compartments A[age] = 1e4
+    param lag[age] = [2, 4]
+    noise u ~ ou(1e-7, 5)
+    A[a] -> A[a + 1] @ 0.1 * exp(u) as move
+    A[a] -> @ 0.05 * a as exit
+    let late[a in age] = delay((1 + t / 10) * incidence(exit[a]), gamma(mean=lag[a], shape=3))
+    output shown[a in age] = late[a], moved = delay(delay(cumulative(move), exponential(1)), gamma(2, 1))
+    observe y[a] ~ normal(late[a], 10)
+    """
+    run = compartc.loads(text.replace("noise u ~ ou(1e-7, 5)", "param u = 0")).simulate(backend="numpy")
+    data = {"t": run.t[1:], "y[young]": run["shown"][1:, 0], "y[old]": run["shown"][1:, 1]}
+    result = compartc.loads(text).filter(data, **KALMAN)
+    assert not result.warnings
+    assert result.log_likelihood == pytest.approx(24 * stats.norm.logpdf(0, scale=10), abs=0.01)
+    assert result["shown[old]"] == pytest.approx(run["shown"][1:, 1], abs=0.5)
+    assert result["moved"] == pytest.approx(run["moved"][1:], abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("delay", "code"), [("3", "E408"), ("uniform(3, 4)", "E607"), ("gamma(0.5, 1)", "E607")]
+)
+def test_a_kalman_filter_refuses_a_delay_that_no_chain_has(delay, code):
+    model = compartc.loads(NOISY + f"observe cases ~ poisson(delay(incidence(infection), {delay}))")
+    fault = failure_of(model.filter, {"date": DATES, "cases": DAYS}, **KALMAN)
+    assert fault.code == code and f"`delay(incidence(infection), {delay})`" in fault.message
+
+
 def test_weekdays_that_cannot_be_told_are_refused(files):
     model = compartc.load("m.comp")
     fault = failure_of(model.fit, files[0], "beta", reading={"sum_every": 7})

@@ -9,8 +9,11 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.diagnostics.options import option
 from compartc.inference.filtering.options import FilterOptions
 from compartc.inference.observations.series import SQUARES, ObservedSeries
-from compartc.model.capabilities import Operation, objection
+from compartc.language import expressions as ex
+from compartc.model.capabilities import Feature, Operation, objection
+from compartc.model.delay_stages import chain_for
 from compartc.model.distributions import OBSERVATION_FAMILIES
+from compartc.model.features import use_of
 from compartc.model.graph import Graph
 from compartc.simulate.arguments import check_choice
 from compartc.simulate.options import METHODS, RunOptions, solver_settings
@@ -79,6 +82,14 @@ def _objection(runner: Runner, options: RunOptions) -> Diagnostic | None:
                 f"the Kalman filter has no derivative of `{summary.kind}`, which `{observation.name}` reads"
             )
             return graph.fault("E607", summary.span, message, f"write out its formula, or give {particles}")
+    observed = [x for observation in graph.observations for x in observation.arguments]
+    for delay in graph.delays(*observed, *graph.reported_formulas()):
+        if not ex.has_distribution(delay):
+            return objection(Operation.KALMAN, {Feature.OUTPUT_DELAY: use_of(graph, delay)})
+        try:
+            chain_for(graph, delay)
+        except CompartcError as failure:
+            return failure.diagnostics[0]
     for event in graph.own_events:
         for assignment in event.assignments:
             read = graph.reads(assignment.value)

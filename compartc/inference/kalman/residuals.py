@@ -72,8 +72,8 @@ def within_domain(item: ObservedSeries, arguments: Sequence[Vector]) -> list[Vec
 
 
 def data_warnings(filter: KalmanFilter, terms: Vector) -> list[Diagnostic]:
-    """Return the warnings of counts that are too small for the filter, and of wild rows."""
-    return [*_small_counts(filter.series), *_wild_rows(filter, terms)]
+    """Return the warnings of counts that are too small for the filter, of wild rows, and of delays."""
+    return [*_small_counts(filter.series), *_wild_rows(filter, terms), *filter.system.warnings]
 
 
 def _small_counts(series: Sequence[ObservedSeries]) -> Iterator[Diagnostic]:

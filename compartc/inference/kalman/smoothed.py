@@ -61,7 +61,8 @@ class KalmanResult(StatesTable):
         self.shares_by_time = np.bincount(rows, self.shares, len(self.t))
         self.is_observed = np.bincount(rows, minlength=len(self.t)) > 0
         self._output_warnings: list[Diagnostic] = []
-        self._showing = with_formulas(runner, list(outputs.values()))
+        all_axes = [axes for _, axes in outputs.values()]
+        self._showing = with_formulas(system.staged, list(zip(system.reported, all_axes, strict=True)))
         self.states = self._smoothed_states(list(outputs))
         self.warnings += comparison.warnings + warnings + data_warnings(self.filter, terms[meaning])
         self.warnings += once_each(self._output_warnings)

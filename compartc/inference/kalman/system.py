@@ -14,6 +14,7 @@ from compartc.inference.kalman.layout import NoiseElements, StateLayout, in_pack
 from compartc.inference.kalman.plan import NO_LANE, Indices, StagePlan
 from compartc.inference.observations.series import ObservedSeries
 from compartc.language import expressions as ex
+from compartc.model.delay_stages import stage_warnings, with_delay_stages
 from compartc.model.noise_states import driver_of
 from compartc.model.summary_states import has_incidence
 from compartc.runtime.core.memory import aligned_zeros
@@ -59,6 +60,13 @@ class KalmanSystem:
             reported: The formulas that are to be worked out from the states then.
         """
         graph, self.outline, self.series = runner.program.graph, runner.outline, series
+        self.warnings = stage_warnings(graph, *graph.reported_formulas(), *reported)
+        if graph.delays(*graph.reported_formulas(), *reported):
+            label = f"with stages for {reported!r}"
+            graph, reported = with_delay_stages(graph, reported)
+            runner = runner.derived(label, lambda: graph)
+        # The same two, with each delay as the chain that the filter's states hold.
+        self.staged, self.reported = runner, list(reported)
         times = np.zeros(0) if report_times is None else report_times
         self.plan = StagePlan(series, self.outline.start, times, has_incidence(graph, *reported))
         self.graphs = graphs = FilterGraphs(graph, self.plan, reported)

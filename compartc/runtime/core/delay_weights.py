@@ -27,7 +27,7 @@ def are_valid_delays(family: str, arguments: Doubles) -> Any:
     return is_in_range & np.isfinite(arguments).all(axis=1)
 
 
-def _partial_moment(family: str, arguments: Doubles, x: Doubles, k: int) -> Doubles:
+def partial_moment(family: str, arguments: Doubles, x: Doubles, k: int) -> Doubles:
     """Return the integral of u^k dF(u) up to each x, of shape (distributions, x). For k = 0 it is F."""
     from scipy import special
 
@@ -55,7 +55,7 @@ def cells_reached(family: str, arguments: Doubles, width: float, most: int, negl
     ladder = [4]
     while ladder[-1] < most:
         ladder.append(ladder[-1] + max(ladder[-1] // 4, 4))
-    is_enough = _partial_moment(family, arguments, width * np.array(ladder), 0) >= 1 - neglected
+    is_enough = partial_moment(family, arguments, width * np.array(ladder), 0) >= 1 - neglected
     is_enough[:, -1] = True
     return np.array(ladder)[is_enough.argmax(axis=1)]
 
@@ -77,14 +77,14 @@ def arrived_shares(
     """
     ages = np.append(0.0, remainder + width * np.arange(cells + 1))
     widths = np.append(remainder or np.inf, np.full(cells, width))
-    cdf, first_moment = (_partial_moment(family, arguments, ages, k) for k in (0, 1))
+    cdf, first_moment = (partial_moment(family, arguments, ages, k) for k in (0, 1))
     once = ages * cdf - first_moment  # the integral of F
     shares = np.diff(once) / widths
     if family == "fixed":  # so that whole counts stay whole
         return shares.round(9)
     if unpaired is None:
         return shares
-    twice = (ages * (once - first_moment) + _partial_moment(family, arguments, ages, 2)) / 2
+    twice = (ages * (once - first_moment) + partial_moment(family, arguments, ages, 2)) / 2
     # What a slope of 1 in the flow adds to the arrivals from each cell. A pair's slope is the amount in its
     # later cell less that in its earlier one, over the width squared.
     by_slope = np.diff(twice) - np.diff(ages) * (once[:, 1:] + once[:, :-1]) / 2
