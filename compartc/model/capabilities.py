@@ -377,7 +377,14 @@ REFUSALS = (
     ),
     Refusal(
         (Operation.EXPORT,),
-        _ALL_DELAYS,
+        (Feature.REPORTING_DELAY,),
+        "E702",
+        cause="SBML has only delays of one length",
+        fix=f"leave out this output, or {_USE_STAGES}",
+    ),
+    Refusal(
+        (Operation.EXPORT,),
+        _FIXED_DELAYS,
         "E702",
         cause="SBML has another rule for the time before the start",
         fix=_USE_STAGES,

@@ -224,6 +224,24 @@ def test_a_kalman_filter_takes_delays_as_stages_and_weekdays_over_several_days()
     assert [x.place.line for x in result.warnings if x.code == "W619"] == [9, 10]
 
 
+@pytest.mark.slow
+def test_a_kalman_fit_and_forecast_estimate_a_delay_and_the_weekdays():
+    observed = (
+        "observe cases ~ poisson(0.1 * delay(incidence(infection), gamma(mean=to_death, sd=2))) with weekdays"
+    )
+    model = compartc.loads(NOISY.replace("to_death = 14", "to_death = 4.5") + observed)
+    data = {"date": DATES[:49], "cases": counts()["cases"][:49]}
+    options = {"filter": "kalman", "starts": 1, "threads": 1}
+    fit = model.fit(data, "to_death", **options)
+    assert fit.estimates["to_death"] == pytest.approx(5, abs=0.1)
+    assert [x["value"] for x in fit.weekdays.values()] == pytest.approx(FACTORS, abs=0.04)
+    error = 7 * np.sqrt(1.1 / 7 * (1 - 1.1 / 7) / data["cases"].sum())
+    assert np.ptp(fit.weekdays["cases_wednesday"]["interval"]) == pytest.approx(2 * 1.96 * error, rel=0.15)
+    forecast = model.forecast(data, "to_death", ahead=7, samples=300, **options)
+    medians = forecast["value"][np.asarray(forecast["output_type_id"], float) == 0.5]
+    assert medians == pytest.approx(means()["cases"][49:56], rel=0.05)
+
+
 def test_the_stages_of_a_gamma_with_a_whole_shape_are_exact_in_each_stratum():
     text = """
     time 0 to 12
@@ -297,6 +315,23 @@ def test_a_header_that_several_tables_have_is_told_by_the_file(files):
     series = fit.residuals["series"]
     assert ((series == "deaths").sum(), (series == "admissions").sum()) == (70, 30)
     assert list(fit.estimates) == ["to_death"]
+
+
+@pytest.mark.slow
+def test_a_backtest_reads_no_later_row_of_a_table_without_versions():
+    model = compartc.loads(MODEL + OBSERVED.replace(" with weekdays", ""))
+    rows = [
+        (DATES[last], DATES[k], counts()["admissions"][k]) for last in (27, 34, 41) for k in range(last + 1)
+    ]
+    versions = dict(zip(["as_of", "date", "admissions"], map(np.array, zip(*rows, strict=True)), strict=True))
+    medians = []
+    for factor in (1, 3):
+        deaths = {"date": DATES[:42], "deaths": counts()["deaths"][:42] * np.where(DAYS[:42] > 35, factor, 1)}
+        options = {"ahead": 7, "backtest": True, "origins": 1, "samples": 200, "starts": 1}
+        backtest = model.forecast([versions, deaths], "to_death", **options).backtest
+        medians.append(backtest["median"][backtest["target"] == "deaths"])
+    assert medians[0] == pytest.approx(means()["deaths"][35:42], rel=0.15)
+    assert list(medians[0]) == list(medians[1])
 
 
 def test_no_result_replaces_any_of_the_tables(files, cli):

@@ -48,7 +48,8 @@ class KalmanFitter:
     ) -> None:
         self._starts, self._seed = settings.starts_and_seed()
         self._options = kalman_options(runner.outline, options, self._seed)
-        self._unknowns = unknowns = Unknowns(runner, runner.program.compiled("numpy").module, base, estimate)
+        module = runner.program.compiled("numpy").module
+        self._unknowns = unknowns = Unknowns(comparison.runner, module, base, estimate)
         self._likelihoods = {
             meaning: KalmanLikelihood(
                 KalmanFilter(comparison.runner, self._options, series, threads, COARSE),
@@ -79,7 +80,12 @@ class KalmanFitter:
         self._warnings.append(Diagnostic("W604", message, "fit again from this result"))
         values = self._unknowns.values(self._best[0])
         unknown = Evaluation(np.nan, np.nan, np.full((self._likelihood.size, 3), np.nan))
-        return self._result(values, np.full((2, len(values) + 1), np.nan), unknown, is_partial=True)
+        return self._result(
+            values,
+            np.full((2, len(values) + len(self._unknowns.weekdays) + 1), np.nan),
+            unknown,
+            is_partial=True,
+        )
 
     def _search(self) -> None:
         """Find the maximum under each reading of the data, and keep the best."""
@@ -118,22 +124,29 @@ class KalmanFitter:
         has_r0 = self._r0.at(values) is not None
 
         def quantities(points: Vector) -> Vector:
-            if not has_r0:
-                return points
-            return np.column_stack([points, np.arcsinh(self._r0(unknowns.values(points)) / _R0_SCALE)])
+            at_points = unknowns.values(points)
+            columns = [
+                points,
+                *(factors.remainder(unknowns.names, at_points) for factors in unknowns.weekdays),
+            ]
+            if has_r0:
+                columns.append(np.arcsinh(self._r0(at_points) / _R0_SCALE))
+            return np.column_stack(columns)
 
         ends, is_open = (
             self._wald_ends(quantities) if likelihood.is_costly else self._profile_ends(quantities)
         )
         size = len(values)
-        limits = np.full((2, size + 1), np.nan)
+        last = size + len(unknowns.weekdays)
+        limits = np.full((2, last + 1), np.nan)
+        limits[:, size:last] = np.maximum(ends[:, size:last], 0.0)
         limits[:, :size] = np.where(
             is_open[:, :size], [unknowns.low, unknowns.high], unknowns.values(ends[:, :size])
         )
         if has_r0:
-            limits[:, size] = np.sinh(ends[:, size]) * _R0_SCALE
+            limits[:, last] = np.sinh(ends[:, last]) * _R0_SCALE
             if likelihood.is_costly:
-                limits[:, size] = np.where(is_open[:, size], [0.0, np.inf], limits[:, size])
+                limits[:, last] = np.where(is_open[:, last], [0.0, np.inf], limits[:, last])
         self._warn_of_intervals(point, is_open[:, :size].any(axis=0))
         terms = likelihood.filter.terms(unknowns.for_one(values))
         self._warnings += data_warnings(likelihood.filter, terms)
@@ -183,9 +196,12 @@ class KalmanFitter:
             self._warnings.append(Diagnostic("W602", message, "fix it from other knowledge, or observe more"))
 
     def _result(self, values: Vector, limits: Vector, evaluation: Evaluation, is_partial: bool) -> FilterFit:
-        """Return the fit. `limits` has the ends of the intervals of the unknowns, and then of R0."""
+        """Return the fit. `limits` has the intervals of the unknowns, of remaining weekdays, and of R0."""
         filter, r0 = self._likelihood.filter, self._r0.at(values)
-        centres = np.append(values, np.nan if r0 is None else r0)
+        names, weekdays = self._unknowns.names, self._unknowns.weekdays
+        centres = np.array(
+            [*values, *(x.remainder(names, values) for x in weekdays), np.nan if r0 is None else r0]
+        )
         rows = zip(centres, np.minimum(limits[0], centres), np.maximum(limits[1], centres), strict=True)
         *found, r0_found = (Estimate(*map(float, row), 0.0) for row in rows)
         fields = filter.json_fields()
@@ -194,7 +210,8 @@ class KalmanFitter:
             outline=filter.outline,
             options=self._options,
             series=filter.series,
-            found=dict(zip(self._unknowns.names, found, strict=True)),
+            found=dict(zip(names, found[: len(names)], strict=True)),
+            remainders=dict(zip(weekdays, found[len(names) :], strict=True)),
             r0_found=None if r0 is None else r0_found,
             r0_caveats=[] if r0 is None else self._r0.caveats(values),
             evaluation=evaluation,
