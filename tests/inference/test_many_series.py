@@ -46,7 +46,7 @@ def test_paths_share_the_uncertainty_of_the_rate():
 
 
 @pytest.mark.parametrize("prior", ["", pytest.param("prior m ~ normal(0, 0.01)", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("filter", ["particle"])
+@pytest.mark.parametrize("filter", ["particle", "kalman"])
 def test_paths_share_the_hidden_states(filter, prior):
     data = {"t": [1], "y": [0.2], "z": [-0.2]}
     found = compartc.loads(SHARED + prior).forecast(data, ahead=2, filter=filter, samples=1000, dt=1)
