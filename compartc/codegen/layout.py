@@ -1,7 +1,7 @@
 """Says where a generated module keeps each value, and makes the writers that load from there.
 
 A kept value is computed at each stop of the solver, and is constant until the next. A given value is one that
-the runtime writes: a delayed value and its slope, or a threshold's hold and share.
+the runtime writes: a delayed value and its slope, a convolved total, or a threshold's hold and share.
 """
 
 import re
@@ -65,9 +65,9 @@ class MemoryLayout:
         # What the runtime writes, each kind in one stretch.
         lags, thresholds = system.lags.values(), system.thresholds
         own_of = {x.value: x.own for x in lags} | {x.slope: x.own for x in lags}
-        own_of |= {x.hold: x.own for x in thresholds} | {x.share: x.own for x in thresholds}
         convolved = system.literal.convolutions.values()
         own_of |= {x.value: x.own for x in convolved}
+        own_of |= {x.hold: x.own for x in thresholds} | {x.share: x.own for x in thresholds}
         self.given: dict[Symbol, Extent] = cells.lay_out(
             {x: cells.shape_of(graph, own) for x, own in own_of.items()}, self.kept_end
         )

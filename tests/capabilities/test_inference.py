@@ -87,7 +87,7 @@ def test_a_forecast_goes_on_as_the_reference_does(features, tmp_path):
 
 @covers(Operation.FILTER, every=8)
 def test_a_filter_in_a_large_population_has_the_likelihood_of_the_equations(features, tmp_path):
-    case = build(features, values={"N": 10**9}, more="observe counts ~ normal(cases, 3e6)")
+    case = with_faint_noise(features, Operation.BINOMIAL, {"N": 10**9}, "observe counts ~ normal(cases, 3e6)")
     expected = counts(case, DAYS[:20])
     data = {"t": DAYS[:20], "counts": expected + 3e6}
     dt = STEP if case.has(Feature.DISCRETE) else 1 / 64

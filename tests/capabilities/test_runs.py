@@ -26,7 +26,9 @@ def test_a_run_follows_the_reference(features, backend, tmp_path):
     expected = case.reference().run
     assert not run.warnings
     assert_follows(case, compartments_of(case, run), expected_compartments(case, run.t), 1e-6)
-    assert run["cases"] == pytest.approx(expected.cases(run.t), abs=1e-3)
+    # A distribution blurs a jump of the flow that falls between two readings.
+    is_blurred = case.has(Feature.REPORTING_DELAY) and case.has(Feature.WHEN)
+    assert run["cases"] == pytest.approx(expected.cases(run.t), abs=1e-2 if is_blurred else 1e-3)
     assert run["known"] == pytest.approx(expected.known(run.t), abs=1e-3)
 
 
