@@ -21,6 +21,7 @@ NAMES = (
     "early_chance",
     "posterior",
     "filtering",
+    "kalman",
     "coverage",
     "backtests",
     "revisions",

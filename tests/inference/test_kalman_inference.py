@@ -137,7 +137,7 @@ def test_each_command_says_that_it_approximates(load, cli, tmp_path, command):  
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "passes"), [("fit", 60), ("sample", 150)])
+@pytest.mark.parametrize(("method", "passes"), [("fit", 80), ("sample", 150)])
 def test_ctrl_c_keeps_what_has_been_found(load, monkeypatch, method, passes):  # noqa: F811
     monkeypatch.setattr(likelihood, "_MOST_WORK_IF_CHEAP", 0 if method == "sample" else 1e9)
     heights = likelihood.KalmanLikelihood._each

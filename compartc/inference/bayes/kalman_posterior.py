@@ -175,8 +175,8 @@ class KalmanPosterior(ChainPosterior):
         if self.weighted is None or self.has_converged:
             return super().failure()
         message = (
-            f"the posterior is far from Laplace's approximation, so these draws cannot be trusted: importance "
-            f"sampling has {self.weighted.ess:,.0f} effective draws of {self.runs:,}, "
+            f"the posterior is far from Laplace's approximation, so these draws cannot be trusted: "
+            f"importance sampling has {self.weighted.ess:,.0f} effective draws of {self.runs:,}, "
             f"and a Pareto k of {self.weighted.pareto_k:.2f}"
         )
         hint = f"fix or give priors to what the data cannot tell apart, or name fewer in {option('estimate')}"

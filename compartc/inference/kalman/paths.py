@@ -15,7 +15,7 @@ from compartc.inference.bayes.sample_paths import SamplePaths, by_series, observ
 from compartc.inference.filtering.stages import with_future
 from compartc.inference.kalman.filter import COARSE, FilterPass, KalmanFilter
 from compartc.inference.kalman.normal_states import NormalStates
-from compartc.inference.kalman.residuals import moved_arguments, within_domain
+from compartc.inference.kalman.residuals import within_domain
 from compartc.inference.observations.series import ObservedSeries
 from compartc.model.distributions import OBSERVATION_FAMILIES, ObservationFamily
 from compartc.progress import Progress
@@ -75,9 +75,6 @@ def _draw_arguments(
     is_seen = ~np.isnan(system.fields["reports"][ks.REPORT_VALUE :: ks.REPORT_WIDTH])
     first_stage = int(np.searchsorted(ends, np.flatnonzero(is_seen)[-1], side="right"))
     first, last = ks.PHASES_IN_A_STAGE * first_stage, ks.PHASES_IN_A_STAGE * (len(ends) - 1)
-    # Rows that are wanted from before the last data get their prediction from the times before them.
-    is_early = numbers < ends[first_stage]
-    run.is_recording = int(is_early.any())
     started.advance(0, first)
     started.check()
     blocks, factor = started.blocks[:, : layout.first_shared_column], started.factor[:, : layout.rank]
@@ -102,8 +99,6 @@ def _draw_arguments(
         if not status:
             arguments[path] = started.terms[numbers, ks.TERM_ARGUMENTS : ks.TERM_SLOPES]
         failure, started.failure = failure or started.failure, None
-    normals = scales[:, None] * generator.standard_normal((len(scales), is_early.sum()))
-    arguments[:, is_early] = np.stack(moved_arguments(started.terms[numbers[is_early]], normals), axis=-1)
     return arguments, failure
 
 

@@ -30,7 +30,7 @@ def predicted_bands(series: Sequence[ObservedSeries], terms: Vector, seed: int) 
     normals = special.ndtri((np.arange(count) + 0.5) / count)[:, None]
     bands = []
     for item, own in zip(series, np.split(terms, np.cumsum([len(x.t) for x in series])[:-1]), strict=True):
-        arguments = within_domain(item, moved_arguments(own, normals)[: len(item.arguments)])
+        arguments = within_domain(item, _moved_arguments(own, normals)[: len(item.arguments)])
         family = item.distribution()
         ends = np.quantile(
             family.exact_draw(generator, *arguments), (0.025, 0.975), axis=0, method="inverted_cdf"
@@ -39,7 +39,7 @@ def predicted_bands(series: Sequence[ObservedSeries], terms: Vector, seed: int) 
     return np.vstack(bands)
 
 
-def moved_arguments(terms: Vector, normals: Vector) -> list[Vector]:
+def _moved_arguments(terms: Vector, normals: Vector) -> list[Vector]:
     """Return the arguments with each predictor so many of its standard deviations from the prediction."""
     moves = normals * np.sqrt(terms[:, ks.TERM_PRIOR_VARIANCE])
     is_log = terms[:, ks.TERM_IS_LOG] > 0

@@ -11,11 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from compartc.diagnostics import error
 from compartc.inference.kalman.filter import FilterPass
 from compartc.inference.kalman.normal_states import NormalStates
 from compartc.progress import Progress
 from compartc.runtime.kalman import state as ks
 from compartc.simulate.trajectory import Vector
+
+# The smoother holds several dense matrices over all states.
+_MOST_STATES = 6000
 
 
 class _Stage(NamedTuple):
@@ -46,8 +50,11 @@ class _Stage(NamedTuple):
 def smooth(started: FilterPass) -> Iterator[tuple[int, NormalStates, Vector]]:
     """Run a pass that records. Yield each reported stage's number, states and `env`, from the last on."""
     system = started.system
-    stages = _filter_forwards(started)
     size = system.layout.states
+    if size > _MOST_STATES:
+        message = f"this model has {size:,} states, and the Kalman smoother takes at most {_MOST_STATES:,}"
+        raise error("E607", message, "use fewer strata; `fit`, `sample` and `forecast` have no such limit")
+    stages = _filter_forwards(started)
     adjoint, information = np.zeros(size), np.zeros((size, size))
     with contextlib.closing(Progress(len(stages), "times smoothed")) as progress:
         for done in range(len(stages)):
