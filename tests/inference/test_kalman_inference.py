@@ -10,7 +10,7 @@ import compartc
 from compartc.inference.bayes.importance import importance_sample
 from compartc.inference.kalman import likelihood, residuals
 from compartc.runtime.kalman import state
-from inference.test_kalman import COUNTS, PLACES, SIRS, WEEKS, load, places, weekly_counts  # noqa: F401
+from inference.test_kalman import COUNTS, SIRS, WEEKS, load, places, weekly_counts  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("ignore::compartc.CompartcWarning")
 
@@ -104,7 +104,7 @@ def test_a_forecast_of_counts_agrees_with_that_of_the_particle_filter(load):  # 
 def test_many_places_get_the_kalman_filter_and_one_answer_on_any_threads(load, monkeypatch):  # noqa: F811
     monkeypatch.setattr("compartc.inference.kalman.filter._LEAST_WORK_FOR_THREADS", 0)
     monkeypatch.setattr(likelihood, "_MOST_WORK_IF_CHEAP", 0)
-    model, _, data = places(load, 12)
+    model, _, data = places(load, 12, seed=3)
     estimate = {"beta": (0.1, 0.6), "sd": (0.01, 0.3), "common": (0.01, 0.5)}
     past = {name: column[:16] for name, column in data.items()}
     one, three = (model.forecast(past, estimate, ahead=28, threads=x) for x in (1, 3))
