@@ -253,6 +253,19 @@ def test_one_wild_report_is_named_and_moves_little(load, factor):
 
 
 @pytest.mark.slow
+def test_a_forecast_from_a_wild_row_stays_but_is_wide_enough_for_a_new_level(load):
+    model = load(SIRS + COUNTS)
+    counts = weekly_counts(model)[1]
+    ends = []
+    for factor in (1, 4):
+        data = {"t": WEEKS[:15], "cases": np.append(counts[:14], factor * counts[14])}
+        forecast = model.forecast(data, ahead=7, filter="kalman")
+        ends.append(np.interp([0.5, 0.975], np.asarray(forecast["output_type_id"], float), forecast["value"]))
+    (median, high), (wild_median, wild_high) = ends
+    assert wild_median < 1.4 * median and high < 2 * median and wild_high > 3 * median
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "factor"), [(0, 0.05), (0, 5), (12, 0.2), (12, 3)])
 def test_a_change_of_level_is_followed(load, first, factor):
     model = load(SIRS + COUNTS)
@@ -260,7 +273,7 @@ def test_a_change_of_level_is_followed(load, first, factor):
     counts[first:] = np.rint(factor * counts[first:])
     result = model.filter({"t": WEEKS, "cases": counts}, {"N": 1e8, "beta": 0.22}, filter="kalman")
     errors = np.log(result.residuals["predicted"] / counts)
-    assert np.abs(errors[first + 5 : first + 8]).max() < 0.6
+    assert np.abs(errors[first + 3 : first + 8]).max() < 0.6
     assert min(result[f"{name}_low"].min() for name in "SIR") > 0
 
 

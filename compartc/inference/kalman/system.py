@@ -28,7 +28,7 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 
 # A step times the fastest rate is the number of states times that of the times, over this; within bounds.
-_WORK_FOR_UNIT_STEP, _COARSEST = 20_000, 0.6
+_WORK_FOR_UNIT_STEP, _COARSEST = 20_000, 0.75
 # The steps at a tolerance of 1 in the spec's time: if all is smooth, and if a step could pass over something.
 _FEWEST_STEPS, _FEWEST_WATCHFUL_STEPS = 50, 200
 _LARGEST_BLOCK = 1500
@@ -278,7 +278,7 @@ class KalmanSystem:
         layout, size = self.layout, len(self.model.labels)
         width, probe_width = in_packs(layout.used_columns), in_packs(layout.first_driver_column)
         tallest = int(np.diff(layout.block_starts).max())
-        sizes = dict.fromkeys(["variances", "shift", "correction"], layout.states)
+        sizes = dict.fromkeys(["variances", "shift", "doubt", "correction"], layout.states)
         sizes |= dict.fromkeys(
             ["y_base", "y_sum", "y_trial", "rates_trial", "diffusion", "row_weights"], size
         )

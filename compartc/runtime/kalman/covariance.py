@@ -190,11 +190,16 @@ def limit_variances(run: KalmanRun) -> None:
 
 @inner
 def move_mean(run: KalmanRun) -> None:
-    """Move the mean by `shift`, and carry the covariance along.
+    """Add `doubt` to the covariance, move the mean by `shift`, and carry the covariance along.
 
     The shares of a group and its total move in logarithms. So no compartment turns negative, and a total that
     is certain stays as it is.
     """
+    for block in range(run.blocks):
+        first = run.block_starts[block]
+        for i in range(first, run.block_starts[block + 1]):
+            for k in range(first, run.block_starts[block + 1] if run.doubt[i] else first):
+                run.covariance[i * run.block_width + k - first] += run.doubt[i] * run.doubt[k]
     reset_tangents(run)
     for group in range(run.groups):
         total, change, moved = 0.0, 0.0, 0.0

@@ -261,7 +261,8 @@ def update_weight(error: float, last_error: float, tail: float, freedom: float, 
     confirmation = last_error if error > 0.0 else -last_error
     believed = tail + 2.0 * max(confirmation - 2.0, 0.0)
     weight = (believed / error) ** 2 if abs(error) > believed else 1.0
-    if freedom < np.inf and abs(error) > 1.0:
-        inflation = (freedom + error * error) / (freedom + 1.0)
+    unconfirmed = abs(error) - max(confirmation - 1.0, 0.0)
+    if freedom < np.inf and unconfirmed > 1.0:
+        inflation = (freedom + unconfirmed * unconfirmed) / (freedom + 1.0)
         weight = min(weight, 1.0 / (1.0 + noise_share * (inflation - 1.0)))
     return weight

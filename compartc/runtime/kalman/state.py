@@ -147,6 +147,8 @@ class KalmanRun(Run):
     shift: Doubles
     factor_mean: Doubles
     factor_root: Doubles
+    # One standard deviation of the change of level that this stage's wild rows may stand for.
+    doubt: Doubles
     # Of one observation with the tangent h and the block B: B h, U' h; that times the root, once and twice.
     gain: Doubles
     loading: Doubles

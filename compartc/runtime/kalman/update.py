@@ -57,6 +57,9 @@ from compartc.runtime.kalman.tangents import add_row, add_rows, combine_rows, ro
 
 # After an epidemic has burnt out a mean is next to 0. A late case is then unlikely, and not impossible.
 _LEAST_POSITIVE_MEAN = 1e-10
+# A row that is set aside adds to its predictor a standard deviation of this share of its error. The error
+# counts up to so many of the predictor's standard deviations, and up to so much in logarithms.
+_DOUBT_SHARE, _WIDEST_DOUBT, _WIDEST_LOG_DOUBT = 0.7, 20.0, 1.5
 
 
 @inner
@@ -64,6 +67,7 @@ def update_stage(run: KalmanRun, first: int, last: int) -> None:
     """Take in the observations with these numbers. That sets `shift`, and leaves the mean as it is."""
     width = run.factor_width
     fill_values(run.shift, 0, run.states, 0.0)
+    fill_values(run.doubt, 0, run.states, 0.0)
     fill_values(run.factor_mean, 0, width, 0.0)
     fill_values(run.factor_root, 0, run.rank * width, 0.0)
     for k in range(run.rank):
@@ -218,7 +222,26 @@ def _take_observation(run: KalmanRun, number: int, gradient: Doubles) -> None:
     remaining = max(1.0 - curvature * variance, 1e-7)
     term[TERM_PRECISION], term[TERM_SHIFT] = curvature / remaining, slope / remaining
     term[TERM_SHIFT] += term[TERM_PRECISION] * moved
+    if weight < 1.0 and variance > 1e-280:
+        distance = min(abs(error) * np.sqrt(variance + noise), _WIDEST_DOUBT * np.sqrt(variance))
+        distance = min(distance, _WIDEST_LOG_DOUBT) if term[TERM_IS_LOG] else distance
+        _add_doubt(run, observation[OF_BLOCK], _DOUBT_SHARE * (1.0 - weight) ** 2 * distance / variance)
     _apply_observation(run, observation[OF_BLOCK], slope, curvature, of_factor)
+
+
+@inner
+def _add_doubt(run: KalmanRun, block: int, multiple: float) -> None:
+    """Add to `doubt` a multiple of each compartment's covariance with a projected observation.
+
+    A row that is set aside may be the first of a new level. So the next is weighed more, and a forecast is
+    wider. The noises are left out, since a level says little of the growth to come.
+    """
+    first = run.block_starts[block]
+    for position in range(first, run.block_starts[block + 1]):
+        if not run.is_noise[position]:
+            row = starting_at(run.factor, position * run.factor_width)
+            covariance = run.gain[position - first] + row_product(row, run.direction, run.factor_width)
+            run.doubt[position] += multiple * covariance
 
 
 @inner
