@@ -334,6 +334,15 @@ def test_a_backtest_reads_no_later_row_of_a_table_without_versions():
     assert list(medians[0]) == list(medians[1])
 
 
+@pytest.mark.slow
+def test_a_fit_with_a_varying_parameter_has_all_seven_factors():
+    data = {"date": DATES[:42], "cases": counts()["cases"][:42]}
+    fit = compartc.loads(MODEL + OBSERVED).fit(data, varying="beta", every=21, starts=1).to_dict()
+    assert [x["value"] for x in fit["weekdays"].values()] == pytest.approx(FACTORS, abs=0.04)
+    low, high = fit["weekdays"]["cases_wednesday"]["interval"]
+    assert 1.0 < low < 1.1 < high < 1.2
+
+
 def test_no_result_replaces_any_of_the_tables(files, cli):
     code, _, err = cli("fit", "m.comp", *files, "--estimate", "beta", "-o", files[1])
     assert code == 1 and "admissions.csv" in err

@@ -11,6 +11,7 @@ from compartc.inference.bayes.draws import ENDS, PosteriorDraws
 from compartc.inference.bayes.modes import find_modes
 from compartc.inference.bayes.posterior_warnings import mode_warnings, prior_warnings
 from compartc.inference.bayes.problem import InferenceProblem
+from compartc.inference.observations.weekdays import weekday_fields
 from compartc.model.capabilities import Operation, require
 from compartc.simulate.provenance import schedule_entries
 
@@ -75,8 +76,19 @@ class LaplacePosterior(PosteriorDraws):
             "estimates": self.estimates | {self.knots.step_title: self.step_sd},
             "intervals": self.intervals,
             "log_likelihood": self.log_likelihood,
+            **weekday_fields(self.problem.unknowns.weekdays, self.weekdays),
             "parameters": file["parameters"],
             "provenance": [*file["provenance"], *schedule_entries([self.knots.name])],
             "residuals": self.prediction.table,
             "warnings": as_dicts(self.outline.warnings, self.warnings()),
         }
+
+    @property
+    def weekdays(self) -> dict[str, tuple[float, ...]]:
+        """Return each factor of `with weekdays` at the mode, with the ends of its interval."""
+        found: dict[str, tuple[float, ...]] = {}
+        for factors in self.problem.unknowns.weekdays:
+            found |= {name: (self.estimates[name], *self.intervals[name]) for name in factors.free}
+            ends = np.quantile(factors.remainder(self.names, self.values), ENDS).tolist()
+            found[factors.remaining] = float(factors.remainder(self.names, self.best)), *ends
+        return found

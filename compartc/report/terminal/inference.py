@@ -76,6 +76,9 @@ def show_smoothed(fit: LaplacePosterior) -> None:
         fit.intervals.items(), (*fit.estimates.values(), fit.step_sd), strict=True
     ):
         table.add_row(_name(estimate_label(fit.outline, name)), *map(rough, (value, *ends)))
+    for name, numbers in fit.weekdays.items():
+        if name not in fit.intervals:
+            table.add_row(_name(name), *map(rough, numbers))
     console.print(table)
     note_arrays(console, fit.outline, fit.problem.unknowns.names)
     _show_curve(console, fit.outline, fit.columns)
