@@ -151,10 +151,10 @@ def _read_schedules(
     from compartc.simulate.layers.schedule_files import read_schedules
 
     layers, warnings = read_schedules(runner, (_table(schedule, "schedule") for schedule in schedules))
-    if draws is not None and draws.knots is not None:
-        columns = [column for layer in layers for column in (*layer.values, *columns_of(layer.schedules))]
-        if split_element(draws.knots.name)[0] in {split_element(column)[0] for column in columns}:
-            message = f"`{draws.knots.name}` varies in the draws, and the schedule has it too"
+    columns = [column for layer in layers for column in (*layer.values, *columns_of(layer.schedules))]
+    for knots in draws.knots if draws else ():
+        if split_element(knots.name)[0] in {split_element(column)[0] for column in columns}:
+            message = f"`{knots.name}` varies in the draws, and the schedule has it too"
             raise error("E505", message, "multiply it by another parameter in the spec, and schedule that")
     return layers, warnings
 

@@ -52,7 +52,7 @@ DATA_ARGS = {
     "reading": 'Options for reading the table, such as `{"dates": "dmy", "sum_every": 7}`.',
     "least_squares": "Whether to use least squares even where the spec has `observe`.",
     "starts": "How many points to search from.",
-    "varying": "A parameter that changes smoothly over time, as a random walk from knot to knot.",
+    "varying": "A parameter that changes smoothly over time, from knot to knot; or a list of several.",
     "every": "The time between the knots of `varying`. With dates the default is 7 days.",
     "samples": "How many draws to keep.",
     "filter": 'The filter that gives the likelihood of a stochastic model: "particle" or "kalman".',

@@ -162,7 +162,7 @@ class VaryingFit(PlotResult):
     It is a table that works as a `schedule`: the parameter and Rt with their bands, and the other estimates.
 
     Attributes:
-        estimates: The constant estimates, and the standard deviation of the random walk's steps.
+        estimates: The constant estimates, and the level, the persistence and the sd of each walk.
         intervals: Their 95% intervals, from the normal approximation.
         parameters: The estimates and the values that were set, for use as `defaults` or `params`.
         log_likelihood: The log-likelihood at the mode.

@@ -542,7 +542,7 @@ class Model(InferenceMethods):
         measures: str | Sequence[str] = (),
         data: Any = None,
         estimate: Vary = None,
-        varying: str | None = None,
+        varying: str | Sequence[str] | None = None,
         every: Any = None,
         columns: Mapping[str, str] | None = None,
         period: Any = None,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 from compartc.api.arguments import as_conventions, files_among, find_tables, with_as_of
@@ -33,7 +33,7 @@ class FitArguments(NamedTuple):
 
     data: Any
     estimate: Vary = None
-    varying: str | None = None
+    varying: str | Sequence[str] | None = None
     every: Any = None
     columns: Mapping[str, str] | None = None
     reading: Mapping[str, Any] | None = None
@@ -162,7 +162,7 @@ class InferenceMethods(ModelBase):
         *,
         defaults: Params = None,
         schedule: Any = None,
-        varying: str | None = None,
+        varying: str | Sequence[str] | None = None,
         every: Any = None,
         columns: Mapping[str, str] | None = None,
         least_squares: bool = False,
@@ -281,7 +281,7 @@ class InferenceMethods(ModelBase):
         *,
         defaults: Params = None,
         schedule: Any = None,
-        varying: str | None = None,
+        varying: str | Sequence[str] | None = None,
         every: Any = None,
         samples: int = 4000,
         columns: Mapping[str, str] | None = None,
@@ -354,7 +354,7 @@ class InferenceMethods(ModelBase):
         hub_samples: bool = False,
         defaults: Params = None,
         schedule: Any = None,
-        varying: str | None = None,
+        varying: str | Sequence[str] | None = None,
         every: Any = None,
         samples: int = 4000,
         columns: Mapping[str, str] | None = None,

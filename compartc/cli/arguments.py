@@ -67,6 +67,11 @@ def parse_estimate(texts: list[str] | None) -> dict[str, str | None]:
     return parse_vary(texts, None, "--estimate")
 
 
+def parse_varying(texts: list[str] | None) -> list[str] | None:
+    """Return the names that `--varying` gives, with commas or by being repeated; or None."""
+    return [name.strip().strip("`") for text in texts for name in split_varied(text)] if texts else None
+
+
 def split_names(text: str | None) -> list[str]:
     """Return the names in a list with commas, such as `E,I`."""
     return [] if text is None else [name.strip() for name in text.split(",")]

@@ -139,7 +139,8 @@ Period = Annotated[
     str | None, typer.Option(metavar="H", help="The time that a count of incidence covers, or `previous`.")
 ]
 Varying = Annotated[
-    str | None, typer.Option(metavar="NAME", help="Let this parameter change smoothly over time.")
+    list[str] | None,
+    typer.Option(metavar="NAMES", help="Let these change smoothly over time. May be repeated."),
 ]
 Every = Annotated[
     str | None, typer.Option(metavar="N", help="The time between its knots. With dates: 7 days.")

@@ -11,7 +11,7 @@ from typing import Annotated, Any, NamedTuple, get_type_hints
 import typer
 
 from compartc.cli import flags
-from compartc.cli.arguments import parse_columns, parse_estimate, parse_params
+from compartc.cli.arguments import parse_columns, parse_estimate, parse_params, parse_varying
 from compartc.cli.output import DataOutput, Output
 
 
@@ -70,6 +70,7 @@ class FitFlags(NamedTuple):
         """Return these options as keyword arguments of the API."""
         return self._asdict() | {
             "estimate": parse_estimate(self.estimate),
+            "varying": parse_varying(self.varying),
             "columns": parse_columns(self.columns),
         }
 

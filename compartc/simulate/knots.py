@@ -1,7 +1,8 @@
-"""A parameter that varies over time as a random walk from knot to knot, on a scale that has no bounds."""
+"""A parameter that varies over time from knot to knot, and how it goes on after the last."""
 
 import math
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +12,21 @@ from compartc.simulate.schedules import Schedule
 from compartc.simulate.trajectory import Vector
 
 _KNOT = re.compile(r"(.+)\(t=([-+.\de]+)\)")
-_STEP = re.compile(r"(?:log_)?step_sd\((.+)\)")
+_OF_WALK = re.compile(r"(?:log_step_sd|step_sd|persistence|long_run)\((.+)\)")
+
+# The degrees of freedom of the innovations, and the scale at which their standard deviation is 1.
+FREEDOM = 4.0
+UNIT_SCALE = math.sqrt((FREEDOM - 2) / FREEDOM)
+# The exponential of Student's t has no mean, so future innovations of a logarithm are cut off here.
+_LARGEST_INNOVATION = math.log(20.0)
 
 
 class Knots(NamedTuple):
     """The `size` evenly spaced times at which a varying parameter has a value of its own.
 
     Between two, its logarithm is interpolated linearly; or the parameter itself, if it `is_signed`.
+    On that scale a walk that `reverts` is an autoregression with Student's t innovations. Otherwise it is a
+    normal random walk, as in a table of draws that has no columns for the level and the persistence.
     """
 
     name: str
@@ -25,6 +34,7 @@ class Knots(NamedTuple):
     every: float
     size: int
     is_signed: bool = False
+    reverts: bool = True
 
     @property
     def times(self) -> Vector:
@@ -37,8 +47,25 @@ class Knots(NamedTuple):
 
     @property
     def step_title(self) -> str:
-        """Return the title of the column for the walk's standard deviation from one knot to the next."""
+        """Return the title of the column for the standard deviation of the innovations."""
         return f"step_sd({self.name})" if self.is_signed else f"log_step_sd({self.name})"
+
+    @property
+    def level_title(self) -> str:
+        """Return the title of the column for the value that the parameter reverts to."""
+        return f"long_run({self.name})"
+
+    @property
+    def persistence_title(self) -> str:
+        """Return the title of the column for the share of a deviation that is left a knot later."""
+        return f"persistence({self.name})"
+
+    @property
+    def walk_titles(self) -> list[str]:
+        """Return the titles of the columns that say how the walk goes on."""
+        if not self.reverts:
+            return [self.step_title]
+        return [self.level_title, self.persistence_title, self.step_title]
 
     def extend_to(self, end: float) -> "Knots":
         """Return the knots, with as many more as it takes to reach the time `end`."""
@@ -72,20 +99,31 @@ class Knots(NamedTuple):
         times = self.start + self.every * np.arange(rows.shape[-1]) / pieces
         return Schedule([self.name], times, self.inverse_link(rows)[..., None])
 
-    def continue_walk(self, values: Vector, step_sd: Vector, size: int, bounds: Any, seed: int) -> Vector:
-        """Return `values`, of shape (draws, knots), continued by the random walk to `size` knots.
+    def continue_walk(
+        self, draws: Mapping[str, Vector], size: int, bounds: Any, seed: int, stream: int
+    ) -> Vector:
+        """Return the values at `size` knots, of shape (draws, size): those of `draws`, and then random ones.
 
         The walk is reflected at the parameter's `bounds`. The first new knots do not depend on how many there
-        are.
+        are. Each varying parameter of a model needs a `stream` of its own.
         """
         low, high = self._bounds_on_link_scale(bounds)
-        levels = [self.link(values[:, -1])]
-        generator = np.random.default_rng([seed, 1])
+        columns, step_sd = [draws[title] for title in self.titles], draws[self.step_title]
+        knot = self.link(columns[-1])
+        generator = np.random.default_rng([seed, 1, stream])
+        largest = np.inf if self.is_signed else _LARGEST_INNOVATION
         for _ in range(size - self.size):
-            level = levels[-1] + step_sd * generator.normal(size=len(values))
-            level = np.where(level > high, 2 * high - level, np.where(level < low, 2 * low - level, level))
-            levels.append(np.clip(level, low, high))
-        return np.column_stack([values, *map(self.inverse_link, levels[1:])])
+            if self.reverts:
+                level = self.link(draws[self.level_title])
+                innovation = step_sd * UNIT_SCALE * generator.standard_t(FREEDOM, len(knot))
+                knot = level + draws[self.persistence_title] * (knot - level)
+                knot = knot + np.clip(innovation, -largest, largest)
+            else:
+                knot = knot + step_sd * generator.normal(size=len(knot))
+            knot = np.where(knot > high, 2 * high - knot, np.where(knot < low, 2 * low - knot, knot))
+            knot = np.clip(knot, low, high)
+            columns.append(self.inverse_link(knot))
+        return np.column_stack(columns)
 
     @np.errstate(divide="ignore")
     def _bounds_on_link_scale(self, bounds: Any) -> Vector:
@@ -105,6 +143,7 @@ def knot_in(title: str) -> tuple[str, float] | None:
         return None
 
 
-def is_step_title(title: str) -> bool:
-    """Return whether this is the title of the walk's standard deviation."""
-    return bool(_STEP.fullmatch(title))
+def walk_in(title: str) -> str | None:
+    """Return the varying parameter's name if this is one of its `walk_titles`, and otherwise None."""
+    match = _OF_WALK.fullmatch(title)
+    return match[1] if match else None

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from compartc.cli import flags
-from compartc.cli.arguments import load_model, parse_columns, parse_estimate, parse_vary
+from compartc.cli.arguments import load_model, parse_columns, parse_estimate, parse_vary, parse_varying
 from compartc.cli.console import print_diagnostics, say
 from compartc.cli.groups import ReadingFlags, ValueFlags
 
@@ -64,7 +64,7 @@ def write_report(
             measures=measures or (),
             data=data or None,
             estimate=parse_estimate(estimate),
-            varying=varying,
+            varying=parse_varying(varying),
             every=every,
             columns=parse_columns(columns),
             period=period,

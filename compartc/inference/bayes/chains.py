@@ -18,7 +18,7 @@ from compartc.inference.bayes.box_cox import BoxCox
 from compartc.inference.bayes.mixture import Mixture, fit_mixture
 from compartc.inference.bayes.modes import Modes, improper_error
 from compartc.inference.bayes.space import ParameterSpace
-from compartc.inference.bayes.whitening import WIDEST, Whitening
+from compartc.inference.bayes.whitening import WIDEST, WalkWhitening, Whitening
 from compartc.inference.fitting.profile import covariance
 from compartc.progress import Progress
 from compartc.simulate.arguments import check_count
@@ -26,6 +26,8 @@ from compartc.simulate.trajectory import Vector
 
 _STEPS = np.array([1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.01])
 _MOST_CHAINS, _LEAST_CHAINS, _MOST_KEPT, _FIRST_ROUND = 128, 16, 500, 20
+# The weights of walks are drawn anew after so many steps.
+_GIBBS_EVERY = 2
 # The budget counts the numbers that runs give, so that it does not depend on the clock.
 _MOST_NUMBERS, _RUNS = 2e9, (2e5, 3e6)
 # The chains are held in memory, several times over: this many draws, and this many numbers in them.
@@ -113,7 +115,7 @@ class Chains:
         """Take as `most_runs` a tighter limit on the proposals, where each is costly."""
         check_size(precision, modes.transform.size)
         self._modes, self._precision = modes, precision
-        self._transform: Whitening | BoxCox = modes.transform
+        self._transform: Whitening | WalkWhitening | BoxCox = modes.transform
         self._generator = np.random.default_rng([seed, 0])
         likelihood = modes.density.likelihood
         self._budget = (
@@ -148,6 +150,8 @@ class Chains:
         # Where the approximation reaches far past the posterior, starts are drawn nearer the modes.
         for shrunk in (1.0, 0.3, 0.03, 1e-4):
             trial = self._mixture.means[0] + shrunk * (points - self._mixture.means[0])
+            if isinstance(self._transform, WalkWhitening):
+                trial = self._transform.with_likely_weights(trial)
             logs = self._transform.log_density(trial)
             is_plausible = logs > logs.max() - 20 - 2 * self._transform.size
             if is_plausible.sum() >= count:
@@ -204,28 +208,32 @@ class Chains:
     def _advance(self, length: int) -> None:
         """Take `length` steps in every chain, and record the rate of acceptance for each size of step."""
         steps = np.empty(0, int)  # for each chain, the index in `_STEPS` of its latest proposal
+        transform, size = self._transform, self._transform.size
         taken = np.zeros(len(_STEPS))
         tried = np.full(len(_STEPS), 1e-9)
 
         def propose(points: Vector, random: Any) -> tuple[Vector, Vector]:
             nonlocal steps
             steps = np.searchsorted(self._step_probabilities.cumsum()[:-1], random.random(len(points)))
-            return self._mixture.propose(points, _STEPS[steps], random)
+            moved, log_ratios = self._mixture.propose(points[:, :size], _STEPS[steps], random)
+            return np.hstack([moved, points[:, size:]]), log_ratios
 
         move = emcee.moves.MHMove(propose)
         before = self._state.coords.copy()
         sampler = emcee.EnsembleSampler(
-            self._n_chains, self._transform.size, self._transform.log_density, moves=move, vectorize=True
+            self._n_chains, before.shape[1], transform.log_density, moves=move, vectorize=True
         )
         states = sampler.sample(self._state, iterations=length, store=False, skip_initial_state_check=True)
         with contextlib.closing(Progress(length * self._n_chains, "draws in this round")) as progress:
             for k, state in enumerate(states, 1):
                 self._state = state
-                after = state.coords.copy()
-                self._drawn.append(after)
-                taken += np.bincount(steps, (after != before).any(axis=1), len(_STEPS))
+                taken += np.bincount(steps, (state.coords != before).any(axis=1), len(_STEPS))
                 tried += np.bincount(steps, minlength=len(_STEPS))
-                before = after
+                if isinstance(transform, WalkWhitening) and k % _GIBBS_EVERY == 0:
+                    state.coords, changes = transform.gibbs_step(state.coords, self._generator)
+                    state.log_prob += changes
+                before = state.coords.copy()
+                self._drawn.append(before)
                 self.runs += self._n_chains
                 progress.update(k * self._n_chains)
         self._acceptance = taken / tried
@@ -234,14 +242,14 @@ class Chains:
         """Thin the draws of this round, and set `values` and `diagnosis` from them."""
         stride = max(len(self._drawn) // max(_MOST_KEPT, 2 * self._precision.draws // self._n_chains), 1)
         variables = np.stack(self._drawn[stride - 1 :: stride], axis=1)
-        values = self._transform.values(variables.reshape(-1, self._transform.size))
+        values = self._transform.values(variables.reshape(-1, variables.shape[-1]))
         refuse_runaways(self._modes.density.space, values)
-        self.values: Any = values.reshape(variables.shape)
+        self.values: Any = values.reshape(*variables.shape[:2], -1)
         self.diagnosis = diagnose(self.values)
 
     def _adapt(self) -> None:
         """Refit the proposal to the draws of this round, and favour the sizes of step that mixed best."""
-        chains = np.stack(self._drawn[len(self._drawn) // 4 :], axis=1)
+        chains = np.stack(self._drawn[len(self._drawn) // 4 :], axis=1)[..., : self._transform.size]
         # A step forgets this share of where it was.
         gains = self._acceptance * (1 - np.sqrt(1 - _STEPS**2))
         ess = len(chains) * (1 + chains.shape[1] * float(self._step_probabilities @ gains) / 2)
@@ -271,10 +279,13 @@ def _laplace_mixture(modes: Modes) -> Mixture:
     """Return the first proposal, which has a component for each mode, in whitened variables."""
     transform = modes.transform
     inverse = np.linalg.inv(transform.axes)
-    log_sd, spread = transform.likely_log_sd() if transform.has_walk else (0.0, 1.0)
-    means = np.full((len(modes.found), transform.size), log_sd)
-    covariances = np.tile(spread**2 * np.eye(transform.size), (len(means), 1, 1))
-    columns = slice(len(transform.mode))
+    means = np.zeros((len(modes.found), transform.size))
+    covariances = np.zeros((len(means), transform.size, transform.size))
+    columns, of_walks = slice(len(transform.mode)), slice(len(transform.mode), None)
+    if isinstance(transform, WalkWhitening):
+        moved = slice(transform.size - len(transform.mode))
+        means[:, of_walks] = transform.likely_hyper[moved]
+        covariances[:, of_walks, of_walks] = transform.hyper_covariance[moved, moved]
     for k, mode in enumerate(modes.found):
         means[k, columns] = inverse @ (mode.point - transform.mode)
         covariances[k, columns, columns] = inverse @ covariance(mode.fisher_information, WIDEST) @ inverse.T

@@ -5,35 +5,50 @@ from typing import Any
 import numpy as np
 
 from compartc.inference.bayes.space import ParameterSpace
+from compartc.inference.bayes.threshold import ThresholdPrior
+from compartc.inference.bayes.walks import WalkPrior
 from compartc.inference.fitting.likelihood import Likelihood, QuadraticModel
 from compartc.simulate.trajectory import Vector
 
 _NUDGE = 1e-4
+_NO_WALKS = np.empty(0)
 
 
 class PosteriorDensity:
     """The product of the priors and the likelihood, on the log scale.
 
-    `log_sd` is the logarithm of the standard deviation of a varying parameter's steps. For coordinates z, the
-    sum of the squares of those steps is z' `roughness` z.
+    With varying parameters, it is also a function of `hyper`, the hyperparameters of `walks`.
     """
 
-    def __init__(self, likelihood: Likelihood[ParameterSpace]) -> None:
+    def __init__(
+        self, likelihood: Likelihood[ParameterSpace], threshold: ThresholdPrior | None = None
+    ) -> None:
         self.likelihood, self.space = likelihood, likelihood.unknowns
-        differences = self.space.differences
-        self.roughness = differences.T @ differences
+        self.threshold = threshold
+        self.walks = WalkPrior(self.space, threshold.walk if threshold else None)
         self._ends = self.space.values(self.space.box)
         # Of the points within the ranges: how many were tried, and how many had no likelihood.
         self.tried = self.undefined = 0
 
+    @property
+    def level_priors(self) -> dict[str, str]:
+        """Return in words where the prior puts the level of each varying parameter, by the level's title."""
+        at_threshold = self.threshold.walk if self.threshold else None
+        return {
+            x.level_title: "near Rt = 1" if k == at_threshold else "near the first knot"
+            for k, x in enumerate(self.space.knots)
+        }
+
     @np.errstate(all="ignore")
-    def log_density(self, points: Vector, log_sd: Vector | float = 0.0) -> Vector:
+    def log_density(self, points: Vector, hyper: Vector = _NO_WALKS) -> Vector:
         """Return the log-density at each row of coordinates. Outside the ranges it is minus infinity."""
         space = self.space
         low, high = space.box
         logs = space.log_priors(points).sum(axis=1)
         if space.knots:
-            logs += space.log_walk((np.diff(points[:, space.fixed :]) ** 2).sum(axis=1), log_sd)
+            logs += self.walks.log_density(points, hyper)
+        if self.threshold:
+            logs -= 0.5 * self.threshold.standardised(points) ** 2
         return self._with_likelihood(logs, space.values(points), (low <= points) & (points <= high))
 
     def of_values(self, values: Vector) -> Vector:
@@ -55,15 +70,15 @@ class PosteriorDensity:
         return np.where(is_inside, logs, -np.inf)
 
     @np.errstate(all="ignore")
-    def quadratic_model(self, points: Vector, log_sd: float) -> QuadraticModel:
-        """Return the log-density at each point, with its gradient and information, for a given `log_sd`.
+    def quadratic_model(self, points: Vector, hyper: Vector = _NO_WALKS) -> QuadraticModel:
+        """Return the log-density at each point, with its gradient and information, for a given `hyper`.
 
         A prior adds to the information only where its log-density is concave.
         """
         space = self.space
         log_density, gradient, information = self.likelihood.quadratic_model(points)
         below, here, above = (space.log_priors(points + x) for x in (-_NUDGE, 0.0, _NUDGE))
-        columns = np.arange(here.shape[1])
+        columns = space.prior_columns
         log_density += here.sum(axis=1)
         gradient[:, columns] += np.nan_to_num(above - below) / (2 * _NUDGE)
         second_difference = np.nan_to_num(2 * here - above - below, posinf=0, neginf=0)
@@ -71,11 +86,15 @@ class PosteriorDensity:
             np.where(second_difference > 1e-14 * np.abs(here), second_difference, 0.0) / _NUDGE**2
         )
         if space.knots:
-            pull = points @ self.roughness
-            precision = np.exp(-2 * log_sd)
-            log_density += space.log_walk((pull * points).sum(axis=1), log_sd)
-            gradient -= precision * pull
-            information += precision * self.roughness
+            precision = self.walks.precision_matrix(hyper)
+            log_density += self.walks.log_density(points, hyper)
+            gradient -= points @ precision
+            information += precision
+        if self.threshold:
+            residual, slopes = self.threshold.standardised(points), self.threshold.gradient(points)
+            log_density -= 0.5 * residual**2
+            gradient -= residual[:, None] * slopes
+            information += slopes[:, :, None] * slopes[:, None]
         is_finite = (
             np.isfinite(log_density)
             & np.isfinite(gradient).all(axis=1)

@@ -9,7 +9,12 @@ from compartc.diagnostics import Diagnostic
 from compartc.inference.bayes.chains import Chains, ConvergenceTarget
 from compartc.inference.bayes.modes import Modes, find_modes
 from compartc.inference.bayes.posterior import ChainPosterior, kept_draws
-from compartc.inference.bayes.posterior_warnings import mode_warnings, prior_warnings, undefined_warnings
+from compartc.inference.bayes.posterior_warnings import (
+    confounding_warnings,
+    mode_warnings,
+    prior_warnings,
+    undefined_warnings,
+)
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.bayes.sample_paths import LEAST_PATHS, FutureOf, SamplePaths, no_future, observe
 from compartc.inference.fitting.early_chance import early_chance
@@ -57,23 +62,21 @@ class McmcPosterior(ChainPosterior):
         self._fit = fit = FitAtMode(problem, modes, kept_draws(draws.values, precision.draws))
         super().__init__(problem, precision, draws, modes.density.space, fit.prediction, fit.best)
 
+    @property
+    def priors(self) -> dict[str, str]:
+        return super().priors | self._modes.density.level_priors
+
     def pointwise_log_likelihood(self) -> Vector:
         count, length = self.chains.shape[:2]
         values = self.chains.reshape(count * length, -1)[:, : len(self.space.names)]
         return self.likelihood.pointwise(values).reshape(count, length, -1)
 
     def predict(self) -> Iterator[SamplePaths]:
-        """Yield the sample paths of the future. A varying parameter goes on with its random walk."""
+        """Yield the sample paths of the future. A varying parameter goes on with its walk."""
         future = self._future_of(self.series)
-        space, values, seed = self.space, self.unknowns, self.problem.seed
-        if knots := self.knots:
-            longer, rate = knots.extend_to(max(item.t[-1] for item in future)), space.beliefs[-1]
-            walked = knots.continue_walk(
-                values[:, space.fixed :], self.values[:, -1], longer.size, (rate.low, rate.high), seed
-            )
-            space, values = space.with_knots(longer), np.hstack([values[:, : space.fixed], walked])
+        space, values = self.continued_to(max(item.t[-1] for item in future))
         likelihood = self.likelihood.of(future, space)
-        generator = np.random.default_rng([seed, 2])
+        generator = np.random.default_rng([self.problem.seed, 2])
         noise = {}
         if likelihood.is_squares:
             size, members = self.likelihood.size, np.arange(max(LEAST_PATHS, len(values))) % len(values)
@@ -88,6 +91,7 @@ class McmcPosterior(ChainPosterior):
         return [
             *filter(None, [self.failure()]),
             *mode_warnings(self._modes, self.unknowns),
+            *confounding_warnings(self._modes),
             *prior_warnings(self.space, self.unknowns),
             *undefined_warnings(density.undefined / density.tried, self.likelihood.failure),
             *self._fit_warnings(self._fit.run_warnings(), self._fit.early_chance),

@@ -11,11 +11,9 @@ from compartc.analysis.time_dependence import is_of_schedule
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.bayes.space import ParameterSpace
+from compartc.inference.bayes.threshold import rt_job
 from compartc.inference.fitting.prediction import FittedValues
-from compartc.inference.observations.observed_data import with_formulas
 from compartc.inference.observations.version_notes import data_fields
-from compartc.language import expressions as ex
-from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.layers.draws import Draws
 from compartc.simulate.layers.layer import Level, Origin
 from compartc.simulate.options import RunOptions
@@ -50,12 +48,12 @@ class PosteriorDraws:
         self.problem, self.space, self.values, self.best = problem, space, values, best
         self.outline, self.knots = problem.outline, space.knots
         self.prediction, self.series = prediction, list(prediction.series)
-        self.names = self.space.names + ([self.knots.step_title] if self.knots else [])
+        self.names = space.names + [y for x in self.knots for y in (x.persistence_title, x.step_title)]
         self._r0_warnings: list[Diagnostic] = []
 
     @property
     def unknowns(self) -> Vector:
-        """Return the draws without the column of the steps' sd, which no run needs."""
+        """Return the draws without the walks' persistence and sd, which no run needs."""
         return self.values[:, : len(self.space.names)]
 
     @cached_property
@@ -83,16 +81,22 @@ class PosteriorDraws:
         made = provenance_columns(self.problem.options.scenario, scheduled)
         return {title: np.full(rows, cell) for title, cell in made.items()}
 
-    @cached_property
-    def _times(self) -> Vector:
-        """Return when the varying parameter changes, as far as the data go, and when a given schedule
-        does.
-        """
-        assert self.knots
-        changes = self.knots.schedule(self.outline, self.best[self.space.fixed :]).times
+    def continued_to(self, end: float) -> tuple[ParameterSpace, Vector]:
+        """Return the space whose knots reach the time `end`, and `unknowns` with the walks continued."""
+        space, draws = self.space, dict(zip(self.names, self.values.T, strict=True))
+        longer = tuple(x.extend_to(end) for x in self.knots)
+        parts = [self.values[:, : space.fixed]]
+        for k, (knots, prior) in enumerate(zip(self.knots, space.beliefs[space.fixed :], strict=True)):
+            walk = knots.continue_walk(draws, longer[k].size, (prior.low, prior.high), self.problem.seed, k)
+            parts += [walk, draws[knots.level_title]]
+        return space.with_knots(longer), np.column_stack(parts)
+
+    def _changes(self, end: float) -> Vector:
+        """Return when the varying parameters change up to the time `end`, and when a given schedule does."""
+        knots = self.knots[0].extend_to(end)
+        changes = knots.schedule(self.outline, np.ones(knots.size)).times
         given = (np.maximum(x.times, self.outline.start) for x in self.problem.schedules)
-        times = np.concatenate([changes[changes <= max(x.t[-1] for x in self.series)], *given])
-        return acting_times(self.outline, times)
+        return acting_times(self.outline, np.concatenate([changes[changes <= end], *given]))
 
     @cached_property
     def r0(self) -> Vector | None:
@@ -119,28 +123,13 @@ class PosteriorDraws:
         return batch.columns["R0"] if np.isfinite(batch.columns["R0"]).all() else None
 
     def curve(self, centre: Vector | None = None) -> dict[str, Any]:
-        """Return the columns of a schedule of the varying parameter, with Rt and their 95% bands.
+        """Return the columns of a schedule of the varying parameters, with Rt and their 95% bands.
 
         The middle curves are the medians of the draws, or else those of `centre`, the values at the mode.
         """
-        assert self.knots
-        fixed, name = self.space.fixed, self.knots.name
-        schedule = self.knots.schedule(self.outline, self.unknowns[:, fixed:])
-        t, count = self._times, len(self._times)
-        inside = t + 1e-9 * self.knots.every
-        curves = {name: schedule.at(inside)[..., 0]}
-        middles = {name: np.median(curves[name], axis=0)}
-        if centre is not None:
-            middles[name] = self.knots.schedule(self.outline, centre[fixed:]).at(inside)[:, 0]
-        rt = self._rt
-        if rt is not None:
-            title = free_title("Rt", self.outline.parameters)
-            curves[title] = rt[1:]
-            middles[title] = np.median(rt[1:], axis=0) if centre is None else rt[0]
-        columns = time_columns(self.outline, t)
-        for title, curve in curves.items():
-            low, high = np.quantile(curve, ENDS, axis=0)
-            columns |= {title: middles[title], f"{title}_low": low, f"{title}_high": high}
+        t = self._changes(max(x.t[-1] for x in self.series))
+        columns = self._bands(self.space, self.unknowns, t, centre)
+        fixed, count, inside = self.space.fixed, len(t), t + 1e-9 * self.knots[0].every
         constants = np.median(self.unknowns, axis=0) if centre is None else centre
         values = self.given | dict(zip(self.names[:fixed], constants.tolist(), strict=False))
         # This table lies on top of its scenario, so it cannot hold what that acts on.
@@ -154,17 +143,39 @@ class PosteriorDraws:
         constant = {x: np.full(count, value) for x, value in values.items()}
         return columns | constant | given | self.made_under(count, given)
 
-    @cached_property
-    def _rt(self) -> Vector | None:
-        """Return Rt at `_times`, with a row for the mode and one for each of the first draws; or None."""
-        assert self.knots
+    def curve_ahead(self, origin: float, end: float) -> dict[str, Any]:
+        """Return the varying parameters and Rt from `origin` to `end`, with their 95% bands."""
+        changes, margin = self._changes(end), 1e-9 * self.knots[0].every
+        between = changes[(origin + margin < changes) & (changes < end - margin)]
+        t = acting_times(self.outline, np.concatenate([[origin, end], between]))
+        return self._bands(*self.continued_to(t[-1] + 2 * margin + self.knots[0].every), t, None)
+
+    def _bands(
+        self, space: ParameterSpace, draws: Vector, t: Vector, centre: Vector | None
+    ) -> dict[str, Any]:
+        """Return the times `t`, with the middle and the 95% band of each varying parameter and Rt."""
+        first = 0 if centre is None else 1
+        values = draws if centre is None else np.vstack([centre, draws])
+        curves = {
+            knots.name: knots.schedule(self.outline, values[:, at]).at(t + 1e-9 * knots.every)[..., 0]
+            for knots, at in zip(space.knots, space.knot_columns, strict=True)
+        }
         most = _MOST_FOR_RT_IN_STRATA if self.outline.axes else _MOST_FOR_RT
-        values = np.vstack([self.best, self.unknowns[:most]])
-        times, outcomes = self._times, Outcomes()
+        rt = self._rt(space, values[: first + most], t)
+        if rt is not None:
+            curves[free_title("Rt", self.outline.parameters)] = rt
+        columns = time_columns(self.outline, t)
+        for title, curve in curves.items():
+            low, median, high = np.quantile(curve[first:], (ENDS[0], 0.5, ENDS[1]), axis=0)
+            columns |= {title: curve[0] if first else median, f"{title}_low": low, f"{title}_high": high}
+        return columns
+
+    def _rt(self, space: ParameterSpace, values: Vector, times: Vector) -> Vector | None:
+        """Return Rt at these times for each row of values, or None if the model has none."""
+        outcomes = Outcomes()
         try:
-            runner = with_formulas(self.problem.runner, [(ex.Summary((), "Rt"), ())])
-            job = RowsJob(runner, self.problem.options._replace(times=times))
-            batch = job(Task(0, len(values), self.space.for_members(values)))
+            job = rt_job(self.problem.runner, self.problem.options, times)
+            batch = job(Task(0, len(values), space.for_members(values)))
             (numbers,) = job.outputs(batch).values()
         except CompartcError as failure:
             cause = failure.diagnostics[0]

@@ -9,7 +9,8 @@ from compartc.diagnostics.options import option
 from compartc.inference.bayes.density import PosteriorDensity
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.bayes.space import ParameterSpace
-from compartc.inference.bayes.whitening import WIDEST, Whitening
+from compartc.inference.bayes.threshold import InitialRt
+from compartc.inference.bayes.whitening import WIDEST, WalkWhitening, Whitening
 from compartc.inference.fitting.likelihood import Likelihood
 from compartc.inference.fitting.magnitudes import search_magnitudes, with_step_limit
 from compartc.inference.fitting.profile import covariance
@@ -20,7 +21,7 @@ from compartc.inference.observations.series import ObservedSeries
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 
-_FIRST_LOG_SD, _MOST_ROUNDS = np.log(0.1), 8
+_FIRST_SD, _FIRST_PERSISTENCE, _MOST_ROUNDS = 0.15, 0.8, 8
 # A mode with less of the probability than this is passed over.
 _LEAST_SHARE = 1e-3
 
@@ -38,13 +39,13 @@ class Mode(NamedTuple):
 class Modes(NamedTuple):
     """The modes that were `found`, with the likeliest first. `transform` whitens around that one.
 
-    They are conditional on `log_sd`, the logarithm of the standard deviation of a varying parameter's steps.
+    They are conditional on `hyper`, the hyperparameters of the walks of any varying parameters.
     """
 
     density: PosteriorDensity
     found: list[Mode]
-    log_sd: float
-    transform: Whitening
+    hyper: Vector
+    transform: Whitening | WalkWhitening
     warnings: list[Diagnostic]
 
     @property
@@ -70,7 +71,7 @@ def find_modes(problem: InferenceProblem) -> Modes:
 def search_modes(problem: InferenceProblem, series: list[ObservedSeries]) -> Modes:
     """Return the modes for one reading of the data.
 
-    With knots, it alternates between the modes for one size of step, and the marginal median of that size.
+    With knots, it alternates between the modes for given hyperparameters, and the marginal mode of those.
     """
     unknowns, starts, usual = problem.unknowns, problem.starts, problem.unknowns.usual
     tried = unknowns.values(unknowns.candidates(starts, problem.seed))
@@ -82,34 +83,37 @@ def search_modes(problem: InferenceProblem, series: list[ObservedSeries]) -> Mod
         usual = np.where(sizes < 1e7 * usual, usual, np.where(_is_plateau(plain, best), usual, sizes))
     density = PosteriorDensity(problem.likelihood(series, usual))
     space = density.space
-    log_sd = float(_FIRST_LOG_SD)
-    # All knots start at the same value.
-    points = space.coordinates(
-        np.column_stack([tried, *[tried[:, -1]] * (len(space.names) - tried.shape[1])])
-    )
-    points = best_starts(points, density.log_density(points, log_sd), starts)
-    for _ in range(_MOST_ROUNDS):
-        result = _maximise(density, points, log_sd)
+    hyper = density.walks.typical(_FIRST_SD, _FIRST_PERSISTENCE)
+    points = space.coordinates(space.constant_in_time(tried))
+    transform: Whitening | WalkWhitening
+    points = best_starts(points, density.log_density(points, hyper), starts)
+    initial_rt = InitialRt(problem.runner, problem.options, space)
+    for k in range(_MOST_ROUNDS):
+        if k == 1:  # now that the data have told how large each value is
+            density = PosteriorDensity(density.likelihood, initial_rt.threshold_prior(points[0]))
+        elif before := density.threshold:
+            density.threshold = initial_rt.linearised(before.walk, points[0]) or before
+        result = _maximise(density, points, hyper)
         if not np.isfinite(result.objective.log_density).any():
             raise density.likelihood.no_start_error()
-        found = distinct_modes(density, result, log_sd)
-        transform = Whitening(density, found[0].point, found[0].fisher_information, log_sd)
+        found = distinct_modes(density, result, hyper)
         if not space.knots:
+            transform = Whitening(density, found[0].point, found[0].fisher_information)
             break
-        likelier = transform.likely_log_sd()[0]
-        if abs(likelier - log_sd) < 0.05:
+        transform = WalkWhitening(density, found[0].point, found[0].fisher_information, hyper)
+        ratios = density.walks.precisions(transform.likely_hyper) / density.walks.precisions(hyper)
+        if k > 0 and np.abs(np.log(ratios)).max() < 0.1:
             break
         points = np.array([x.point for x in found])
-        last_used = log_sd
-        log_sd = float(np.clip(likelier, log_sd - 1, log_sd + 1))
+        last_used, hyper = hyper, transform.likely_hyper
     else:
-        log_sd = last_used
+        hyper = last_used
     found = [x for x in found if x.log_mass - found[0].log_mass > np.log(_LEAST_SHARE)]
     warnings = []
     if not result.converged[result.objective.log_density.argmax()]:
         message = "the search for the mode had not converged when it was stopped"
         warnings.append(Diagnostic("W604", message, "give better first guesses, or narrower ranges"))
-    return Modes(density, found, log_sd, transform, warnings)
+    return Modes(density, found, hyper, transform, warnings)
 
 
 def _is_plateau(plain: Likelihood[Unknowns], values: Vector) -> Vector:
@@ -120,14 +124,14 @@ def _is_plateau(plain: Likelihood[Unknowns], values: Vector) -> Vector:
     return log_likelihoods[1:] > log_likelihoods[0] - 1
 
 
-def _maximise(density: PosteriorDensity, points: Vector, log_sd: float) -> ScoringResult:
+def _maximise(density: PosteriorDensity, points: Vector, hyper: Vector) -> ScoringResult:
     """Run Fisher scoring on the posterior from each point.
 
     Many unknowns make a step costly, so starts that lag far behind are then given up.
     """
     is_large = points.shape[1] > 12
     return fisher_scoring(
-        lambda x, _: density.quadratic_model(x, log_sd),
+        lambda x, _: density.quadratic_model(x, hyper),
         points,
         bounds=density.space.box,
         tol=1e-4,
@@ -135,7 +139,7 @@ def _maximise(density: PosteriorDensity, points: Vector, log_sd: float) -> Scori
     )
 
 
-def distinct_modes(density: PosteriorDensity, result: ScoringResult, log_sd: float) -> list[Mode]:
+def distinct_modes(density: PosteriorDensity, result: ScoringResult, hyper: Vector) -> list[Mode]:
     """Return the maxima that have a valley between each two of them, with the greatest mass first."""
     modes: list[Mode] = []
     objective = result.objective
@@ -145,7 +149,7 @@ def distinct_modes(density: PosteriorDensity, result: ScoringResult, log_sd: flo
         log_density = float(objective.log_density[k])
         is_candidate = result.converged[k] and log_density > objective.log_density.max() - 30
         if not modes or (
-            is_candidate and all(_are_apart(density, x, point, log_density, log_sd) for x in modes)
+            is_candidate and all(_are_apart(density, x, point, log_density, hyper) for x in modes)
         ):
             log_volume = np.linalg.slogdet(covariance(information, WIDEST))[1] / 2
             modes.append(Mode(point, information, log_density, log_density + log_volume))
@@ -153,14 +157,14 @@ def distinct_modes(density: PosteriorDensity, result: ScoringResult, log_sd: flo
 
 
 def _are_apart(
-    density: PosteriorDensity, mode: Mode, point: Vector, log_density: float, log_sd: float
+    density: PosteriorDensity, mode: Mode, point: Vector, log_density: float, hyper: Vector
 ) -> bool:
     """Return whether a point is two standard deviations or more from a mode, with a dip between."""
     offset = point - mode.point
     if offset @ mode.fisher_information @ offset < 4:
         return False
     between = mode.point + np.linspace(0, 1, 17)[1:-1, None] * offset
-    return bool(density.log_density(between, log_sd).min() < log_density - 1)
+    return bool(density.log_density(between, hyper).min() < log_density - 1)
 
 
 def refuse_improper(modes: Modes) -> None:
@@ -170,24 +174,26 @@ def refuse_improper(modes: Modes) -> None:
     """
     density, best = modes.density, modes.found[0]
     space = density.space
-    unbounded = [k for k in range(len(space.beliefs)) if space.is_open_above(k)]
+    unbounded = [k for k in space.prior_columns if space.is_open_above(k)]
     if not unbounded:
         return
     points = np.tile(best.point, (len(unbounded), 1))
     for point, k in zip(points, unbounded, strict=True):
-        columns = slice(k, k + 1 if k < space.fixed else None)
+        columns = slice(k, k + 1 if k < space.fixed else k + space.n_knots + 1)
         point[columns] = space.box[1, columns]
-    quick = PosteriorDensity(with_step_limit(density.likelihood, space.values(best.point)))
+    quick = PosteriorDensity(with_step_limit(density.likelihood, space.values(best.point)), density.threshold)
     # A coordinate that is no logarithm has so much more room out there.
     room = np.log(np.maximum(space.box[1, unbounded], 1.0)) * (space.box[1, unbounded] > 1e3)
-    is_open = quick.log_density(points, modes.log_sd) + room > best.log_density - 5
+    if density.threshold:  # a level could follow its threshold there
+        room += 0.5 * density.threshold.standardised(points) ** 2
+    is_open = quick.log_density(points, modes.hyper) + room > best.log_density - 5
     if is_open.any():
         raise improper_error(space, [k for k, x in zip(unbounded, is_open, strict=True) if x])
 
 
 def improper_error(space: ParameterSpace, positions: list[int]) -> CompartcError:
     """Return the error for a posterior that leaves the unknowns at these positions unbounded."""
-    names = list(dict.fromkeys(space.beliefs[min(k, space.fixed)].name for k in positions))
+    names = list(dict.fromkeys(space.prior_of(k).name for k in positions))
     message = (
         f"the posterior is improper: the data allow {listed(names)} to be as large as you like, "
         "and no prior or range forbids it"

@@ -81,6 +81,11 @@ class ChainPosterior(PosteriorDraws, abc.ABC):
         return f"{len(self.chains)} chains {'have converged' if self.has_converged else 'have NOT converged'}"
 
     @property
+    def priors(self) -> dict[str, str]:
+        """Return each prior in words."""
+        return {x.name: str(x) for x in self.problem.beliefs}
+
+    @property
     def _has_own_r0(self) -> bool:
         return "R0" in self.outline.parameters
 
@@ -120,7 +125,7 @@ class ChainPosterior(PosteriorDraws, abc.ABC):
 
     @cached_property
     def varying(self) -> dict[str, Any] | None:
-        """Return the columns of the varying parameter's curve, or None if nothing varies."""
+        """Return the columns of the varying parameters' curves, or None if nothing varies."""
         return self.curve() if self.knots else None
 
     def failure(self) -> Diagnostic | None:
@@ -150,7 +155,7 @@ class ChainPosterior(PosteriorDraws, abc.ABC):
             "scenario": self.problem.options.scenario,
             "seed": self.problem.seed,
             **self.data_fields(),
-            "priors": {x.name: str(x) for x in self.problem.beliefs},
+            "priors": self.priors,
             "posterior": summary,
             "r0": r0,
             "varying": curve,

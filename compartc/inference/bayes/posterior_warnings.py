@@ -1,4 +1,4 @@
-"""Warnings of a posterior that has several modes, only repeats its prior, or presses against a bound."""
+"""Warnings of a posterior that has several modes or a ridge, repeats its prior, or piles up at a bound."""
 
 from collections.abc import Iterator
 
@@ -8,11 +8,14 @@ from compartc.diagnostics import Diagnostic
 from compartc.inference.bayes.modes import Modes
 from compartc.inference.bayes.priors import TruncatedPrior
 from compartc.inference.bayes.space import ParameterSpace
+from compartc.inference.bayes.whitening import WalkWhitening
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 
 # The largest gap between two distribution functions that are taken to be the same.
 _ALIKE = 0.1
+# Walks with innovations this large are confounded if one makes another's band so many times as wide.
+_LOOSE_SD, _MOST_WIDENING = 0.5, 2.0
 
 
 def mode_warnings(modes: Modes, values: Vector | None = None) -> Iterator[Diagnostic]:
@@ -42,6 +45,37 @@ def mode_warnings(modes: Modes, values: Vector | None = None) -> Iterator[Diagno
     yield Diagnostic("W607", f"the posterior has {len(modes.found)} modes: {told}", hint)
 
 
+def confounding_warnings(modes: Modes) -> Iterator[Diagnostic]:
+    """Yield a warning if the data cannot tell the changes of one varying parameter from those of others.
+
+    It compares the spread of each curve about its own mean with what it would be if the others were known.
+    All walks are taken as loose, since a posterior may have given the changes to either on slight grounds.
+    """
+    space, walks, transform = modes.density.space, modes.density.walks, modes.transform
+    if len(space.knots) < 2:
+        return
+    assert isinstance(transform, WalkWhitening)
+    precision = transform.of_data + walks.precision_matrix(walks.typical(_LOOSE_SD, 0.99))
+    joint = np.linalg.inv(precision)
+    centring = np.eye(space.n_knots) - 1 / space.n_knots
+    widenings = {}
+    for knots, columns in zip(space.knots, space.knot_columns, strict=True):
+        kept = np.r_[columns, columns.stop, : space.fixed]
+        alone = np.linalg.inv(precision[np.ix_(kept, kept)])[: space.n_knots, : space.n_knots]
+        wide, narrow = ((centring @ x @ centring).diagonal() for x in (joint[columns, columns], alone))
+        widenings[knots.name] = np.sqrt(np.median(wide / narrow))
+    confounded = [name for name, x in widenings.items() if x > _MOST_WIDENING]
+    if not confounded:
+        return
+    if len(confounded) == 1:
+        confounded = sorted(widenings, key=lambda x: -widenings[x])[:2]
+    message = (
+        f"the data can hardly tell changes in {listed(confounded)} apart, "
+        "so how they are shared among the curves rests on the priors"
+    )
+    yield Diagnostic("W620", message, "let only one of them vary, or add a series that depends on only one")
+
+
 def prior_warnings(space: ParameterSpace, values: Vector) -> Iterator[Diagnostic]:
     """Yield warnings of unknowns whose draws only repeat the prior, or press against a bound."""
     pairs = list(zip(space.beliefs[: space.fixed], values.T, strict=False))
@@ -52,8 +86,9 @@ def prior_warnings(space: ParameterSpace, values: Vector) -> Iterator[Diagnostic
             "range: the data say next to nothing of it"
         )
         yield Diagnostic("W602", message, "whatever depends on it rests on that choice; try another")
-    if space.knots and np.isfinite(space.beliefs[-1].high):
-        pairs += [(space.beliefs[-1], draws) for draws in values.T[space.fixed :]]
+    for prior, columns in zip(space.beliefs[space.fixed :], space.knot_columns, strict=True):
+        if np.isfinite(prior.high):
+            pairs += [(prior, draws) for draws in values.T[columns]]
     pressed = {(x, end) for x, draws in pairs if x.name not in uninformed for end in _ends_reached(x, draws)}
     for prior, end in sorted(pressed, key=str):
         hint = "the data would have it go further: widen the range, unless it is a true limit"

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from compartc.inference.observations.observed_data import compare
 from compartc.inference.observations.series import ObservedSeries
 from compartc.inference.observations.weekdays import weekdays_to_estimate
 from compartc.model.capabilities import Operation, require
+from compartc.model.graph import Graph
 from compartc.model.scheduling import why_constant
 from compartc.simulate.arguments import to_number
 from compartc.simulate.fixed_values import FixedValues
@@ -37,7 +39,7 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import Schedule
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
-from compartc.spelling import split_element
+from compartc.spelling import listed, split_element
 from compartc.timegrid import is_on_grid
 from compartc.uncertainty.ranges import Vary
 
@@ -47,13 +49,13 @@ _RTOL = 1e-7
 
 
 class Estimands(NamedTuple):
-    """What to estimate: constants, and perhaps a parameter that varies, with knots `every` so far apart.
+    """What to estimate: constants, and perhaps parameters that vary, with knots `every` so far apart.
 
     Without `estimate`, the constants are the names that have priors.
     """
 
     estimate: Vary = None
-    varying: str | None = None
+    varying: str | Sequence[str] | None = None
     every: Any = None
 
 
@@ -100,15 +102,15 @@ class InferenceProblem:
         if options.rtol is None and not spec.outline.discrete:
             self.options = self.options._replace(rtol=_RTOL)
         self.fixed_values = FixedValues(plain_runner, options.scenario, plain_values)
-        self.varying = (
-            None if estimands.varying is None else plain_runner.settable.spelling(str(estimands.varying))
-        )
+        self.varying = _varying_names(plain_runner, estimands.varying)
         self._every = self._spacing(estimands.every)
-        # A value that is set for the varying parameter is only where its search starts.
-        self._stack = stack.without_set(self.varying) if self.varying else stack
-        self.runner, self._base = (
-            self._under(self._constant()) if self.varying else (plain_runner, plain_values)
-        )
+        self._stack = stack
+        self.runner, self._base = plain_runner, plain_values
+        if self.varying:
+            # A value that is set for a varying parameter is only where its search starts.
+            for name in self.varying:
+                self._stack = self._stack.without_set(name)
+            self.runner, self._base = self._under(map(self._constant, self.varying))
         data = data._replace(opened={})
         comparison = compare(self.runner, data, search.least_squares, search.period)
         self._data, self._search = data, search
@@ -130,13 +132,13 @@ class InferenceProblem:
             raise error("E505", f"{option('starts')} is given, but nothing is estimated", "leave it out")
         self.names = [x.name for x in self.beliefs]
         self.warnings = comparison.warnings + unused_prior_warnings(spec.program.graph, self.names)
-        constants = [x for x in self.names if x != self.varying]
+        constants = [x for x in self.names if x not in self.varying]
         self.warnings += shared_despite_prior(spec.program.graph, constants)
 
     def _names(self, estimate: Vary, may_be_none: bool) -> dict[str, Any]:
-        """Return the names to estimate, each with its range or None. The one that varies comes last."""
-        listed = names_and_ranges(self.spec.outline, estimate)
-        names = [self.spec.settable.spelling(str(x)) for x, _ in listed] or names_with_priors(
+        """Return the names to estimate, each with its range or None. Those that vary come last."""
+        asked = names_and_ranges(self.spec.outline, estimate)
+        names = [self.spec.settable.spelling(str(x)) for x, _ in asked] or names_with_priors(
             self.spec.program.graph
         )
         names += [x for x in weekdays_to_estimate(self._observing.program.graph) if x not in names]
@@ -145,14 +147,14 @@ class InferenceProblem:
             if not names:
                 hint += "; or give each a `prior` in the spec"
             raise error("E505", "name each value to estimate once", hint)
-        ranges = dict(itertools.zip_longest(names, (span for _, span in listed)))
-        if self.varying:
-            ranges = {x: span for x, span in ranges.items() if listed or split_element(x)[0] != self.varying}
-            ranges[self.varying] = ranges.pop(self.varying, None)
+        ranges = dict(itertools.zip_longest(names, (span for _, span in asked)))
+        ranges = {x: span for x, span in ranges.items() if asked or split_element(x)[0] not in self.varying}
+        for name in self.varying:
+            ranges[name] = ranges.pop(name, None)
         return ranges
 
     def _spacing(self, every: Any) -> float:
-        """Check that the parameter can vary, and return the time between its knots. It is 0 without one."""
+        """Check that the parameters can vary, and return the time between knots. It is 0 without any."""
         outline = self.outline
         if not self.varying:
             if every is not None:
@@ -162,15 +164,8 @@ class InferenceProblem:
                     f"add {option('varying', 'beta')}, or leave it out",
                 )
             return 0.0
-        graph, whole = self.spec.program.graph, split_element(self.varying)[0]
-        if reason := why_constant(graph, self.varying):
-            raise error("E505", reason, "estimate it, and let a rate vary")
-        for event in graph.events:
-            if any(assignment.target == whole for assignment in event.assignments):
-                hint = f"let the event set another parameter, and multiply `{whole}` by that"
-                raise CompartcError(
-                    graph.fault("E505", event.span, f"`{whole}` cannot vary, as this event sets it", hint)
-                )
+        for name in self.varying:
+            _refuse_constant(self.spec.program.graph, name)
         if every is None and not outline.first_day:
             raise error(
                 "E505",
@@ -192,41 +187,43 @@ class InferenceProblem:
         """Return the schedules that were given for other parameters. Each has one column."""
         return self._stack.schedules
 
-    def _constant(self) -> Schedule:
-        """Return a schedule that holds the varying parameter at 1, as a placeholder."""
-        return Schedule([self.varying or ""], np.array([self.outline.start]), np.ones((1, 1)))
+    def _constant(self, name: str) -> Schedule:
+        """Return a schedule that holds a varying parameter at 1, as a placeholder."""
+        return Schedule([name], np.array([self.outline.start]), np.ones((1, 1)))
 
-    def _under(self, schedule: Schedule) -> tuple[Runner, Values]:
-        """Return the runner and the values with the varying parameter on this schedule.
+    def _under(self, schedules: Iterable[Schedule]) -> tuple[Runner, Values]:
+        """Return the runner and the values with the varying parameters on these schedules.
 
         An estimate lies on top of the scenario.
         """
-        return self._stack.with_varied_schedule(schedule).resolve(self.options.scenario)
+        stack = self._stack
+        for schedule in schedules:
+            stack = stack.with_varied_schedule(schedule)
+        return stack.resolve(self.options.scenario)
 
     def _values_of(self, space: ParameterSpace, values: Vector) -> Values:
-        """Return the settings of an ensemble for rows of values, with the knots as a schedule."""
+        """Return the settings of an ensemble for rows of values, with the knots as schedules."""
         base = self._base
         if space.knots:
-            base = self._under(space.knots.schedule(self.outline, values[:, space.fixed :]))[1]
+            walks = zip(space.knots, space.knot_columns, strict=True)
+            base = self._under(knots.schedule(self.outline, values[:, at]) for knots, at in walks)[1]
         return self.runner.settable.for_each(
             dict(zip(space.names[: space.fixed], values.T, strict=False)), base
         )
 
     def check_knots(self, end: float, most: int) -> None:
-        """Refuse a varying parameter that would have more knots than this by the time `end`."""
+        """Refuse varying parameters that would have more knots than this in all by the time `end`."""
         if not self.varying:
             return
-        count = np.ceil((end - self.outline.start) / self._every - 1e-9) + 1
+        count = len(self.varying) * (np.ceil((end - self.outline.start) / self._every - 1e-9) + 1)
         if count > most:
-            message = (
-                f"`{self.varying}` would have {count:,.6g} knots by t = {end:g}, and {most:,} is the most"
-            )
+            message = f"{listed(self.varying)} would have {count:,.6g} knots by t = {end:g}, and {most:,} is the most"
             hint = (
                 f"give a longer {option('every')}, or shorten the time from the spec's start to the last row"
             )
             raise error("E505", message, hint)
 
-    def space(self, usual: Vector, knots: Knots | None = None) -> ParameterSpace:
+    def space(self, usual: Vector, knots: tuple[Knots, ...] = ()) -> ParameterSpace:
         """Return the unconstrained coordinates for unknowns of these usual sizes."""
         return ParameterSpace(self.beliefs, usual, knots, self._values_of)
 
@@ -242,12 +239,13 @@ class InferenceProblem:
 
     def likelihood(self, series: list[ObservedSeries], usual: Vector) -> Likelihood[ParameterSpace]:
         """Return the likelihood in unconstrained coordinates, for unknowns of these usual sizes."""
-        knots = None
-        if self.varying:
-            knots = Knots(self.varying, self.outline.start, self._every, 2, self.beliefs[-1].low < 0)
-            end = max(item.t[-1] for item in series)
-            self.check_knots(end, _MOST_KNOTS)
-            knots = knots.extend_to(end)
+        end = max(item.t[-1] for item in series)
+        self.check_knots(end, _MOST_KNOTS)
+        knots = tuple(
+            Knots(x.name, self.outline.start, self._every, 2, x.low < 0).extend_to(end)
+            for x in self.beliefs
+            if x.name in self.varying
+        )
         space = self.space(usual, knots)
         return Likelihood(self._observing.at_mean, self.options, space, series, self.is_squares)
 
@@ -273,10 +271,36 @@ class InferenceProblem:
         return earlier
 
 
+def _varying_names(runner: Runner, varying: str | Sequence[str] | None) -> list[str]:
+    """Return the parameters and strata that vary. `beta[region]` stands for each stratum."""
+    if varying is None:
+        return []
+    asked = list(varying) if isinstance(varying, list | tuple) else [str(varying)]
+    names = [runner.settable.spelling(str(x)) for x, _ in names_and_ranges(runner.outline, asked)]
+    is_whole_too = any(labels and whole in names for whole, labels in map(split_element, names))
+    if not names or len(set(names)) < len(names) or is_whole_too:
+        hint = f"as in {option('varying', ['beta', 'rho'])}"
+        raise error("E505", "name each parameter or stratum that varies once", hint)
+    return names
+
+
+def _refuse_constant(graph: Graph, name: str) -> None:
+    """Raise an error if this parameter or stratum cannot vary."""
+    if reason := why_constant(graph, name):
+        raise error("E505", reason, "estimate it, and let a rate vary")
+    whole = split_element(name)[0]
+    for event in graph.events:
+        if any(assignment.target == whole for assignment in event.assignments):
+            hint = f"let the event set another parameter, and multiply `{whole}` by that"
+            raise CompartcError(
+                graph.fault("E505", event.span, f"`{whole}` cannot vary, as this event sets it", hint)
+            )
+
+
 def _refuse_with_filter(estimands: Estimands, search: FitSettings) -> None:
     """Refuse the options that only a deterministic model takes."""
     if estimands.varying is not None:
-        hint = f"let it vary in the spec: add `noise u ~ walk(sd)`, and write `{estimands.varying} * exp(u)`"
+        hint = "let it vary in the spec: add `noise u ~ walk(sd)`, and multiply the parameter by `exp(u)`"
         raise error("E505", f"{option('varying')} does not work with a filter", hint)
     if search.least_squares:
         message = f"{option('least_squares')} does not work with a filter"

@@ -5,7 +5,7 @@ While a branching process grows from n cases to m, the logarithm of its size gai
 deterministic fit can only put it down to the parameters.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from compartc.simulate.schedules import acting_times
 from compartc.simulate.tasks import FAILED, Task
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
+from compartc.spelling import listed
 
 _FEW = 100
 # With more people, `ssa` is slow.
@@ -39,12 +40,12 @@ def early_chance(
     likelihood: Likelihood[Any],
     best: Vector,
     draw: Callable[[int], Vector],
-    varying: str | None = None,
+    varying: Sequence[str] = (),
 ) -> list[Diagnostic]:
     """Return a warning if chance among the first cases outweighs the precision of a fit, or else nothing.
 
     `runner` runs the model without the formulas of the observations. `best` are the estimates, and `draw`
-    gives up to so many rows of other likely values. `varying` names a parameter that varies.
+    gives up to so many rows of other likely values. `varying` names the parameters that vary.
     """
     if all((item.values % 1).any() for item in likelihood.series):
         return []  # nothing says that the model counts individuals
@@ -124,7 +125,7 @@ def _growth_from_few(infected: Vector) -> tuple[int, int] | None:
     return first, first + int(np.argmax(infected[first:] >= (infected[first] + peaks[first]) / 2))
 
 
-def _remedy(runner: Runner, population: float, is_squares: bool, varying: str | None) -> str:
+def _remedy(runner: Runner, population: float, is_squares: bool, varying: Sequence[str]) -> str:
     """Return the advice on how to fit the stochastic model instead."""
     features = runner.outline.features
     is_exact = population <= _MOST_FOR_SSA and allows(Operation.SSA, features)
@@ -132,7 +133,7 @@ def _remedy(runner: Runner, population: float, is_squares: bool, varying: str | 
     if is_squares:
         advice += " and the distribution of an `observe`"
     if varying:
-        advice += f" and a `noise` in the place of the varying `{varying}`"
+        advice += f" and a `noise` in the place of the varying {listed(varying)}"
     if refusal := objection(Operation.BINOMIAL, features):
         return f"no stochastic method takes this model as it is: {refusal.hint}. Then {advice}"
     return advice

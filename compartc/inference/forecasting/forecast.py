@@ -6,6 +6,7 @@ from typing import Any
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, error
 from compartc.diagnostics.options import option
 from compartc.inference.bayes.chains import ConvergenceTarget
+from compartc.inference.bayes.draws import PosteriorDraws
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.bayes.sample_paths import FutureOf
 from compartc.inference.forecasting.backtest import ORIGINS, Backtest
@@ -34,7 +35,7 @@ class ForecastResult:
 
     All are made on construction. `origin` is the time of the last data, and `predicted` has the forecast of
     each series up to `ahead` later. `totals` are the sums over strata. `hub` has the table for a hub, if one
-    is named.
+    is named. `varying_ahead` has the future of any varying parameters and of Rt.
     """
 
     def __init__(
@@ -75,6 +76,9 @@ class ForecastResult:
         if self.hub:
             readers.append(self.hub.sums)
         self.predicted = quantiles_of(shown_to(posterior.predict(), readers))
+        self.varying_ahead = None
+        if isinstance(posterior, PosteriorDraws) and posterior.knots:
+            self.varying_ahead = posterior.curve_ahead(self.origin, max(item.t[-1] for item in future))
         self._warnings = irregular_rows(problem.outline, series)
         if self.hub:
             self._warnings += self.hub.warnings()
@@ -108,6 +112,7 @@ class ForecastResult:
         backtest = self.backtest and self.backtest.scores.json_fields() | {"columns": self.backtest.table()}
         return self.posterior.json_fields() | {
             "ahead": self.ahead,
+            "varying_ahead": self.varying_ahead,
             "backtest": backtest,
             "hub": self.hub.submission.json_fields() if self.hub else None,
             "partial": self.is_partial,

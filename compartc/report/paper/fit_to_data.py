@@ -38,7 +38,7 @@ def describe_posterior(page: Page, posterior: McmcPosterior) -> list[Diagnostic]
     )
     caption = "The data, the best fit, and the range of 95% of new data; beneath each, the residuals."
     page.figure("fit", functools.partial(plot_fit, posterior), caption)
-    priors = {x.name: str(x) for x in posterior.problem.beliefs}
+    priors = posterior.priors
     best = dict(zip(posterior.names, posterior.best.tolist(), strict=False))
     rows = (
         [
@@ -50,7 +50,7 @@ def describe_posterior(page: Page, posterior: McmcPosterior) -> list[Diagnostic]
             "" if np.isnan(statistics["rhat"]) else f"{statistics['rhat']:.3f}",
         ]
         for name, statistics in summary.items()
-        if not knots or name not in knots.titles
+        if not any(name in x.titles for x in knots)
     )
     titles = ["", "Prior", "Best fit", "Median", "95% interval", "ESS", "R-hat"]
     page.table(
@@ -61,8 +61,8 @@ def describe_posterior(page: Page, posterior: McmcPosterior) -> list[Diagnostic]
     )
     if knots and curve:
         caption = (
-            f"The median and 95% interval over time. {knots.name} is a "
-            f"random walk, with a knot every {knots.every:g}."
+            f"The median and 95% interval over time, with a knot every {knots[0].every:g}. "
+            "What varies follows a first-order autoregression with Student's t innovations."
         )
         page.figure("varying", functools.partial(plot_curve, posterior.outline, curve), caption)
     return posterior.warnings()

@@ -15,7 +15,7 @@ from compartc.inference.forecasting.predictive import SeriesForecast
 from compartc.inference.forecasting.scores import at_level
 from compartc.report.plots import style
 from compartc.report.plots.fits import draw_expected_final
-from compartc.report.plots.inference import convergence_note, plot_curve
+from compartc.report.plots.inference import convergence_note, height_of_curve, plot_curve
 from compartc.report.plots.multiples import SmallMultiples, height_of_multiples
 from compartc.simulate.times import dates_or_times
 from compartc.simulate.trajectory import Vector
@@ -43,7 +43,7 @@ def plot_forecast(outlook: ForecastResult, figure: Figure) -> Axes:
             heights["totals"] = 0.6 + 2.0 * len(outlook.totals[:_MOST_TOTALS])
         heights["multiples"] = height_of_multiples(count)
     if curve:
-        heights["curve"] = 3.8
+        heights["curve"] = height_of_curve(curve)
     if backtest and max(len(backtest.scores.by_horizon), len(backtest.scores.by_series)) > 1:
         heights["scores"] = 2.3
     parts = dict(zip(heights, style.stacked(figure, list(heights.values())), strict=True))
@@ -59,7 +59,7 @@ def plot_forecast(outlook: ForecastResult, figure: Figure) -> Axes:
     else:
         first = _plot_multiples(outlook, parts["multiples"], title)
     if curve:
-        plot_curve(outline, curve, parts["curve"])
+        plot_curve(outline, curve, parts["curve"], outlook.varying_ahead)
         if "series" in parts or "totals" in parts:
             parts["curve"].axes[0].set_xlim(first.get_xlim())
     if backtest and "scores" in parts:

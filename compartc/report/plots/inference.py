@@ -17,6 +17,7 @@ from compartc.report.plots import style
 from compartc.report.plots.fits import MOST_SERIES, plot_fit
 from compartc.report.plots.multiples import height_of_multiples
 from compartc.simulate.times import dates_or_times
+from compartc.spelling import split_element
 
 _MOST_PAIRED = 6
 _MOST_DOTS = 1500
@@ -35,7 +36,7 @@ def convergence_note(posterior: Forecaster) -> str:
 
 def plot_smoothed(fit: LaplacePosterior, figure: Figure) -> Axes:
     """Plot the fit, above the varying parameter's curve. Return the first axes."""
-    above, below = style.stacked(figure, [_height_of_fit(fit), 3.8])
+    above, below = style.stacked(figure, [_height_of_fit(fit), height_of_curve(fit.columns)])
     first = plot_fit(fit, above)
     plot_curve(fit.outline, fit.columns, below)
     return first
@@ -46,7 +47,7 @@ def plot_posterior(posterior: ChainPosterior, figure: Figure) -> Axes:
     paired = 1.0 + 1.3 * max(len(_paired(posterior)), 1.5)
     heights = [_height_of_fit(posterior)]
     if posterior.varying:
-        heights.append(3.8)
+        heights.append(height_of_curve(posterior.varying))
     parts = style.stacked(figure, [*heights, paired])
     first = plot_fit(posterior, parts[0], convergence_note(posterior))
     if posterior.varying:
@@ -55,12 +56,24 @@ def plot_posterior(posterior: ChainPosterior, figure: Figure) -> Axes:
     return first
 
 
-def plot_curve(outline: Outline, curve: Mapping[str, Any], figure: Figure | SubFigure) -> None:
-    """Plot over time each column `x` of `curve` that has an interval, in `x_low` and `x_high`.
+def _banded(curve: Mapping[str, Any]) -> list[str]:
+    """Return each column `x` of `curve` that has an interval, in `x_low` and `x_high`."""
+    return [x for x in curve if f"{x}_low" in curve]
 
-    The first is the varying parameter. The others get a line at 1, the threshold of a reproduction number.
-    """
-    names = [x for x in curve if f"{x}_low" in curve]
+
+def height_of_curve(curve: Mapping[str, Any]) -> float:
+    """Return the height in inches that `plot_curve` needs."""
+    return 0.6 + 1.6 * max(len(_banded(curve)), 2)
+
+
+def plot_curve(
+    outline: Outline,
+    curve: Mapping[str, Any],
+    figure: Figure | SubFigure,
+    ahead: Mapping[str, Any] | None = None,
+) -> None:
+    """Plot the varying parameters and Rt with their bands, and `ahead`, their future from its origin on."""
+    names = _banded(curve)
     axes = style.panels(figure, len(names), 1, 1.8, sharex=True)[:, 0]
     t = dates_or_times(outline, curve["t"])
     for ax, name in zip(axes, names, strict=True):
@@ -68,7 +81,12 @@ def plot_curve(outline: Outline, curve: Mapping[str, Any], figure: Figure | SubF
             t, curve[f"{name}_low"], curve[f"{name}_high"], color=_BLUE, alpha=0.2, lw=0, label="95%"
         )
         ax.plot(t, curve[name], label="estimate", **style.line_style(0))
-        if name != names[0]:
+        if ahead and name in ahead:
+            later = dates_or_times(outline, ahead["t"])
+            ax.fill_between(later, ahead[f"{name}_low"], ahead[f"{name}_high"], color=_BLUE, alpha=0.2, lw=0)
+            ax.plot(later, ahead[name], color=_BLUE, linestyle="--", label="forecast")
+            ax.axvline(later[0], color="0.4", linewidth=0.9, label="last data")
+        if split_element(name)[0] not in outline.parameters:  # it is Rt
             ax.axhline(1, color="0.3", linewidth=0.9, linestyle=":")
         ax.set_ylabel(style.escape(name))
         style.style_axes(ax, bool(outline.first_day))
@@ -78,8 +96,8 @@ def plot_curve(outline: Outline, curve: Mapping[str, Any], figure: Figure | SubF
 
 
 def _paired(posterior: ChainPosterior) -> list[int]:
-    """Return the columns for the pairs plot: the first constants, and a random walk's step size."""
-    steps = [len(posterior.names) - 1] if posterior.knots else []
+    """Return the columns for the pairs plot: the first constants, and the sd of the first walks."""
+    steps = [posterior.names.index(x.step_title) for x in posterior.knots[: _MOST_PAIRED // 2]]
     return [*range(min(posterior.space.fixed, _MOST_PAIRED - len(steps))), *steps]
 
 

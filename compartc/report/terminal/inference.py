@@ -61,11 +61,14 @@ def sampled_rows(count: int, most: int = _MOST_TIMES) -> Any:
 def _show_curve(console: Console, outline: Outline, curve: Mapping[str, Any]) -> None:
     """Print, at a few times, each column `x` of `curve` that has an interval in `x_low` and `x_high`."""
     names = [x for x in curve if f"{x}_low" in curve]
-    table = new_table("", *(x for name in names for x in (printable(name), "95% from", "to")))
-    for k in sampled_rows(len(curve["t"])):
-        cells = (rough(curve[name + end][k]) for name in names for end in ("", "_low", "_high"))
-        table.add_row(time_in_words(outline, curve["t"][k]), *cells)
-    console.print("", table, sep="")
+    # More than two side by side would not fit a terminal.
+    for first in range(0, len(names), 2):
+        pair = names[first : first + 2]
+        table = new_table("", *(x for name in pair for x in (printable(name), "95% from", "to")))
+        for k in sampled_rows(len(curve["t"])):
+            cells = (rough(curve[name + end][k]) for name in pair for end in ("", "_low", "_high"))
+            table.add_row(time_in_words(outline, curve["t"][k]), *cells)
+        console.print("", table, sep="")
 
 
 def show_smoothed(fit: LaplacePosterior) -> None:
@@ -73,7 +76,7 @@ def show_smoothed(fit: LaplacePosterior) -> None:
     console = posterior_heading(fit, "Posterior mode")
     table = new_table("", "estimate", "95% from", "to")
     for (name, ends), value in zip(
-        fit.intervals.items(), (*fit.estimates.values(), fit.step_sd), strict=True
+        fit.intervals.items(), (*fit.estimates.values(), *fit.of_walks.values()), strict=True
     ):
         table.add_row(_name(estimate_label(fit.outline, name)), *map(rough, (value, *ends)))
     for name, numbers in fit.weekdays.items():
@@ -81,6 +84,8 @@ def show_smoothed(fit: LaplacePosterior) -> None:
             table.add_row(_name(name), *map(rough, numbers))
     console.print(table)
     note_arrays(console, fit.outline, fit.problem.unknowns.names)
+    for title, prior in fit.level_priors.items():
+        console.print(Text(printable(f"The prior puts {title} {prior}."), style="dim"))
     _show_curve(console, fit.outline, fit.columns)
     console.print(
         "\nIntervals are from the normal approximation. `sample` gives those of the full posterior.",
@@ -91,13 +96,13 @@ def show_smoothed(fit: LaplacePosterior) -> None:
 def show_posterior(posterior: ChainPosterior) -> None:
     """Print each unknown's posterior summary, and whether the chains have converged."""
     console = posterior_heading(posterior, "Posterior")
-    knots = posterior.knots
+    knots = {title for x in posterior.knots for title in x.titles}
     table = new_table(
         "", "mean", "sd", "2.5%", "median", "97.5%", "ESS", "R-hat", "prior", text_columns=(0, 8)
     )
-    priors = {x.name: str(x) for x in posterior.problem.beliefs}
+    priors = posterior.priors
     for name, x in posterior.summary.items():
-        if not knots or name not in knots.titles:
+        if name not in knots:
             cells = map(
                 rough, (x["mean"], x["sd"], *(x["quantiles"][level] for level in ("0.025", "0.5", "0.975")))
             )
@@ -107,7 +112,7 @@ def show_posterior(posterior: ChainPosterior) -> None:
                 title += " at the start"
             table.add_row(_name(title), *cells, rough(np.rint(x["ess"])), rhat, priors.get(name, ""))
     console.print(table)
-    note_arrays(console, posterior.outline, priors)
+    note_arrays(console, posterior.outline, posterior.problem.names)
     if posterior.varying:
         _show_curve(console, posterior.outline, posterior.varying)
     console.print(f"\n{posterior.verdict}. {len(posterior.values):,} draws, seed {posterior.problem.seed}.")

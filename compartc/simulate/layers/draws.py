@@ -7,12 +7,12 @@ import numpy as np
 
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
-from compartc.simulate.knots import Knots, is_step_title, knot_in
+from compartc.simulate.knots import Knots, knot_in, walk_in
 from compartc.simulate.layers.columns import parameter_for
 from compartc.simulate.layers.layer import Layer, Level, Origin
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
-from compartc.spelling import canonical, split_element
+from compartc.spelling import canonical, listed, split_element
 from compartc.tables.conventions import Conventions
 from compartc.tables.parameters import (
     MADE_UNDER,
@@ -33,12 +33,12 @@ _MOST_KNOT_VALUES = 20_000_000
 class Draws(NamedTuple):
     """A sample of parameters, with a column of shape (draws,) for each name.
 
-    If one parameter varies over time, `knots` describes it. The columns then also hold its value at each
-    knot, and the standard deviation of its steps.
+    `knots` describes each parameter that varies over time. The columns then also hold its value at each knot,
+    and what its walk goes on with.
     """
 
     columns: Mapping[str, Vector]
-    knots: Knots | None
+    knots: tuple[Knots, ...]
     origin: Origin
     # What was noted in reading their table.
     notes: tuple[Diagnostic, ...] = ()
@@ -51,25 +51,25 @@ class Draws(NamedTuple):
     @property
     def constants(self) -> dict[str, Vector]:
         """Return the columns of what does not change over time."""
-        others = {*self.knots.titles, self.knots.step_title} if self.knots else set()
+        others = {title for x in self.knots for title in (*x.titles, *x.walk_titles)}
         return {name: column for name, column in self.columns.items() if name not in others}
 
     def layer(self, runner: Runner, end: float) -> Layer:
         """Return the layer that has a member for each draw.
 
-        A varying parameter continues its random walk up to the time `end`.
+        A varying parameter continues its walk up to the time `end`.
         """
         layer = runner.settable.layer_of_members(self.constants, self.origin)
-        knots = self.knots
-        if knots is None:
-            return layer
-        known = np.transpose([self.columns[title] for title in knots.titles])
-        longer = knots.extend_to(end)
-        if longer.size * self.size > _MOST_KNOT_VALUES:
-            raise error("E505", f"`{knots.name}` would have to vary for too long", "end the run sooner")
-        bounds = runner.outline.ranges.get(split_element(knots.name)[0])
-        walk = knots.continue_walk(known, self.columns[knots.step_title], longer.size, bounds, seed=0)
-        return layer._replace(schedules=(longer.schedule(runner.outline, walk),))
+        if sum(x.extend_to(end).size for x in self.knots) * self.size > _MOST_KNOT_VALUES:
+            names = listed(x.name for x in self.knots)
+            raise error("E505", f"{names} would have to vary for too long", "end the run sooner")
+        schedules = []
+        for stream, knots in enumerate(self.knots):
+            longer = knots.extend_to(end)
+            bounds = runner.outline.ranges.get(split_element(knots.name)[0])
+            walk = knots.continue_walk(self.columns, longer.size, bounds, seed=0, stream=stream)
+            schedules.append(longer.schedule(runner.outline, walk))
+        return layer._replace(schedules=tuple(schedules))
 
     def median_layer(self, runner: Runner) -> Layer:
         """Return the layer that has each column's median. A varying parameter keeps its last value."""
@@ -82,16 +82,16 @@ class Draws(NamedTuple):
 
     def warnings(self, end: float) -> list[Diagnostic]:
         """Return the notes on the table, and a warning if a run up to `end` goes beyond the last knot."""
-        if not self.knots or self.knots.extend_to(end) == self.knots:
-            return list(self.notes)
-        message = (
-            f"`{self.knots.name}` is estimated up to t = {self.knots.times[-1]:g}; "
-            "after that, it goes on at random in each draw"
-        )
-        return [
-            *self.notes,
-            Diagnostic("W601", message, "the further the run goes, the less the data say of it"),
-        ]
+        warnings = list(self.notes)
+        for knots in self.knots:
+            if knots.extend_to(end) != knots:
+                message = (
+                    f"`{knots.name}` is estimated up to t = {knots.times[-1]:g}; "
+                    "after that, it goes on at random in each draw"
+                )
+                hint = "the further the run goes, the less the data say of it"
+                warnings.append(Diagnostic("W601", message, hint))
+        return warnings
 
 
 def _median(draws: Vector) -> Vector:
@@ -138,17 +138,18 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
     origin = Origin(
         label, Level.DRAWS, scenario if scenario in runner.outline.scenarios else None, scheduled_in(table)
     )
-    if knots := _knots_among(columns, label):
+    walks = _walks_among(columns, label)
+    for knots in walks:
         from compartc.model.scheduling import why_constant
 
         if reason := why_constant(runner.program.graph, runner.settable.spelling(knots.name)):
             raise table.fault(table.header, places[knots.titles[0]], reason, "give it one column")
-    return Draws(columns, knots, origin, tuple(table.warnings))
+    return Draws(columns, walks, origin, tuple(table.warnings))
 
 
 def _spelling(runner: Runner, table: TextTable, column: int, title: str) -> str | None:
     """Return the name under which a column is kept, or None if it is passed over."""
-    if is_step_title(title):
+    if walk_in(title):
         return title
     if title == "name" and table.find_column("value") is not None and title not in runner.settable.names:
         hint = f"give a column for each parameter; one set of values is {option('defaults')}"
@@ -158,19 +159,27 @@ def _spelling(runner: Runner, table: TextTable, column: int, title: str) -> str 
     return title if knot and name else name
 
 
-def _knots_among(columns: dict[str, Vector], label: str) -> Knots | None:
-    """Return the knots that the columns' titles describe, or None. Raise if some are missing."""
+def _walks_among(columns: dict[str, Vector], label: str) -> tuple[Knots, ...]:
+    """Return the knots of each parameter that varies, as the columns' titles describe them."""
     points = list(filter(None, map(knot_in, columns)))
-    steps = list(filter(is_step_title, columns))
-    if not (points or steps):
-        return None
-    if len(points) > 1 and len(steps) == 1:
-        name, start = points[0]
-        _, end = points[-1]
-        every = float(f"{(end - start) / (len(points) - 1):.12g}")
-        knots = Knots(name, start, every, len(points), not steps[0].startswith("log_"))
-        is_sound = every > 0 and name not in columns and {*knots.titles, knots.step_title} <= columns.keys()
-        if is_sound and (knots.is_signed or all(columns[x].min() > 0 for x in knots.titles)):
-            return knots
+    names = dict.fromkeys([*(name for name, _ in points), *filter(None, map(walk_in, columns))])
+    return tuple(_knots_of(name, [t for x, t in points if x == name], columns, label) for name in names)
+
+
+def _knots_of(name: str, times: list[float], columns: dict[str, Vector], label: str) -> Knots:
+    """Return the knots at these times. Raise if some of their columns are missing or impossible."""
     hint = "keep all columns of a varying parameter as `sample` wrote them"
-    raise error("E503", f"the knots in {label} are not whole", hint)
+    not_whole = error("E503", f"the knots of `{name}` in {label} are not whole", hint)
+    if len(times) < 2 or name in columns:
+        raise not_whole
+    every = float(f"{(times[-1] - times[0]) / (len(times) - 1):.12g}")
+    of_walk = {title for title in columns if walk_in(title) == name}
+    knots = Knots(name, times[0], every, len(times), f"step_sd({name})" in of_walk, len(of_walk) > 1)
+    if every <= 0 or of_walk != set(knots.walk_titles) or not columns.keys() >= set(knots.titles):
+        raise not_whole
+    for title in [*knots.titles, knots.level_title]:
+        if not knots.is_signed and title in columns and columns[title].min() <= 0:
+            raise error("E503", f"`{title}` in {label} is not always positive", hint)
+    if knots.reverts and (np.abs(columns[knots.persistence_title] - 0.5) > 0.5).any():
+        raise error("E503", f"`{knots.persistence_title}` in {label} is not always between 0 and 1", hint)
+    return knots
