@@ -51,7 +51,11 @@ def case(seed, varies):
     truth = {"I0": random.gamma(4, 10), "k": random.lognormal(np.log(15), 0.5)}
     levels, step_sd = np.full(6, random.normal(np.log(0.35), 0.2)), abs(random.normal(0, 0.5))
     if varies:
-        levels[1:] += random.normal(0, step_sd, 5).cumsum()
+        # Rt is 1 at a rate of 0.2.
+        long_run, persistence = random.normal(np.log(0.2), 0.1), random.random()
+        for k, innovation in enumerate(step_sd * random.standard_t(4, 5) / np.sqrt(2)):
+            levels[k + 1] = long_run + persistence * (levels[k] - long_run) + innovation
+        truth |= {"long_run(beta)": np.exp(long_run), "persistence(beta)": persistence}
         truth |= {f"beta(t={EVERY * k})": np.exp(levels[k]) for k in range(5)}
         truth["log_step_sd(beta)"] = step_sd
     else:

@@ -217,7 +217,8 @@ class InferenceProblem:
             return
         count = len(self.varying) * (np.ceil((end - self.outline.start) / self._every - 1e-9) + 1)
         if count > most:
-            message = f"{listed(self.varying)} would have {count:,.6g} knots by t = {end:g}, and {most:,} is the most"
+            names = listed(self.varying)
+            message = f"{names} would have {count:,.6g} knots by t = {end:g}, and {most:,} is the most"
             hint = (
                 f"give a longer {option('every')}, or shorten the time from the spec's start to the last row"
             )
