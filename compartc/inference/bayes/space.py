@@ -71,7 +71,7 @@ class ParameterSpace:
         """Return the prior of the parameter that column `k` belongs to."""
         return self.beliefs[k if k < self.fixed else self.fixed + (k - self.fixed) // (self.n_knots + 1)]
 
-    def by_walk(self, rows: Vector) -> Vector:
+    def by_walk(self, rows: Any) -> Any:
         """Return the knots and then the level of each varying parameter: shape (..., walks, knots + 1)."""
         return rows[..., self.fixed :].reshape(*rows.shape[:-1], len(self.knots), self.n_knots + 1)
 
