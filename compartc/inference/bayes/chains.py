@@ -124,7 +124,7 @@ class Chains:
         )
         self._mixture = _laplace_mixture(modes)
         self._step_probabilities = np.full(len(_STEPS), 1 / len(_STEPS))
-        self._is_costly = self._transform.size >= 16 or likelihood.job.width > 2000
+        self._is_costly = modes.transform.has_walk or modes.transform.size >= 16 or likelihood.job.width > 2000
         self._drawn: list[Vector] = []
         self.runs = 0
         self.is_partial = False
@@ -171,6 +171,8 @@ class Chains:
         self._advance(length)
         while True:
             self._adapt()
+            if self._transform.has_walk:  # its chains always mix slowly
+                self._keep_chains(max(self._n_chains // 2, _LEAST_CHAINS))
             length = max(int(1.6 * length), 2 * _FIRST_ROUND, -(-precision.draws // self._n_chains))
             self._drawn = []
             self._advance(length)
@@ -199,11 +201,14 @@ class Chains:
         """
         if length * shortfall < 1000 or self._n_chains <= (_LEAST_CHAINS if self._is_costly else 64):
             return length
-        state, count = self._state, self._n_chains // 2
+        self._keep_chains(self._n_chains // 2)
+        return 2 * length
+
+    def _keep_chains(self, count: int) -> None:
+        state = self._state
         self._state = emcee.State(
             state.coords[:count], state.log_prob[:count], random_state=state.random_state
         )
-        return 2 * length
 
     def _advance(self, length: int) -> None:
         """Take `length` steps in every chain, and record the rate of acceptance for each size of step."""

@@ -123,7 +123,7 @@ class WalkWhitening:
         """
         offsets, log_jacobians = self._offsets(variables)
         points, old = self._curved(offsets)[0], variables[:, len(self.mode) :]
-        moved = self.size - len(self.mode)
+        moved = len(self._hyper) - self._walks.n_weights
         trial = old.copy()
         trial[:, :moved] += generator.normal(size=(len(old), moved)) * np.sqrt(
             self.hyper_covariance.diagonal()[:moved] / len(self._density.space.knots)
