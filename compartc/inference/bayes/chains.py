@@ -26,7 +26,7 @@ from compartc.simulate.trajectory import Vector
 
 _STEPS = np.array([1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.01])
 _MOST_CHAINS, _LEAST_CHAINS, _MOST_KEPT, _FIRST_ROUND = 128, 16, 500, 20
-# The weights of walks are drawn anew after so many steps.
+# The hyperparameters of walks take a Gibbs step after so many proposals.
 _GIBBS_EVERY = 2
 # The budget counts the numbers that runs give, so that it does not depend on the clock.
 _MOST_NUMBERS, _RUNS = 2e9, (2e5, 3e6)
@@ -150,8 +150,6 @@ class Chains:
         # Where the approximation reaches far past the posterior, starts are drawn nearer the modes.
         for shrunk in (1.0, 0.3, 0.03, 1e-4):
             trial = self._mixture.means[0] + shrunk * (points - self._mixture.means[0])
-            if isinstance(self._transform, WalkWhitening):
-                trial = self._transform.with_likely_weights(trial)
             logs = self._transform.log_density(trial)
             is_plausible = logs > logs.max() - 20 - 2 * self._transform.size
             if is_plausible.sum() >= count:
@@ -213,20 +211,19 @@ class Chains:
     def _advance(self, length: int) -> None:
         """Take `length` steps in every chain, and record the rate of acceptance for each size of step."""
         steps = np.empty(0, int)  # for each chain, the index in `_STEPS` of its latest proposal
-        transform, size = self._transform, self._transform.size
+        transform = self._transform
         taken = np.zeros(len(_STEPS))
         tried = np.full(len(_STEPS), 1e-9)
 
         def propose(points: Vector, random: Any) -> tuple[Vector, Vector]:
             nonlocal steps
             steps = np.searchsorted(self._step_probabilities.cumsum()[:-1], random.random(len(points)))
-            moved, log_ratios = self._mixture.propose(points[:, :size], _STEPS[steps], random)
-            return np.hstack([moved, points[:, size:]]), log_ratios
+            return self._mixture.propose(points, _STEPS[steps], random)
 
         move = emcee.moves.MHMove(propose)
         before = self._state.coords.copy()
         sampler = emcee.EnsembleSampler(
-            self._n_chains, before.shape[1], transform.log_density, moves=move, vectorize=True
+            self._n_chains, transform.size, transform.log_density, moves=move, vectorize=True
         )
         states = sampler.sample(self._state, iterations=length, store=False, skip_initial_state_check=True)
         with contextlib.closing(Progress(length * self._n_chains, "draws in this round")) as progress:
@@ -247,14 +244,14 @@ class Chains:
         """Thin the draws of this round, and set `values` and `diagnosis` from them."""
         stride = max(len(self._drawn) // max(_MOST_KEPT, 2 * self._precision.draws // self._n_chains), 1)
         variables = np.stack(self._drawn[stride - 1 :: stride], axis=1)
-        values = self._transform.values(variables.reshape(-1, variables.shape[-1]))
+        values = self._transform.values(variables.reshape(-1, self._transform.size))
         refuse_runaways(self._modes.density.space, values)
         self.values: Any = values.reshape(*variables.shape[:2], -1)
         self.diagnosis = diagnose(self.values)
 
     def _adapt(self) -> None:
         """Refit the proposal to the draws of this round, and favour the sizes of step that mixed best."""
-        chains = np.stack(self._drawn[len(self._drawn) // 4 :], axis=1)[..., : self._transform.size]
+        chains = np.stack(self._drawn[len(self._drawn) // 4 :], axis=1)
         # A step forgets this share of where it was.
         gains = self._acceptance * (1 - np.sqrt(1 - _STEPS**2))
         ess = len(chains) * (1 + chains.shape[1] * float(self._step_probabilities @ gains) / 2)
@@ -288,9 +285,8 @@ def _laplace_mixture(modes: Modes) -> Mixture:
     covariances = np.zeros((len(means), transform.size, transform.size))
     columns, of_walks = slice(len(transform.mode)), slice(len(transform.mode), None)
     if isinstance(transform, WalkWhitening):
-        moved = slice(transform.size - len(transform.mode))
-        means[:, of_walks] = transform.likely_hyper[moved]
-        covariances[:, of_walks, of_walks] = transform.hyper_covariance[moved, moved]
+        means[:, of_walks] = transform.likely_hyper
+        covariances[:, of_walks, of_walks] = transform.hyper_covariance
     for k, mode in enumerate(modes.found):
         means[k, columns] = inverse @ (mode.point - transform.mode)
         covariances[k, columns, columns] = inverse @ covariance(mode.fisher_information, WIDEST) @ inverse.T

@@ -47,7 +47,6 @@ class WalkWhitening:
     imply if the likelihood is normal (Knorr-Held and Rue 2002). `mode` is conditional on `hyper`.
 
     Attributes:
-        size: The number of variables that proposals move. The rest are the weights, for `gibbs_step`.
         axes: The map's matrix at `hyper`.
         of_data: The information about the coordinates from all but the walks' prior.
     """
@@ -56,7 +55,7 @@ class WalkWhitening:
 
     def __init__(self, density: PosteriorDensity, mode: Vector, information: Vector, hyper: Vector) -> None:
         self._density, self._walks, self.mode, self._hyper = density, density.walks, mode, hyper
-        self.size = len(mode) + len(hyper) - self._walks.n_weights
+        self.size = len(mode) + len(hyper)
         eigenvalues, eigenvectors = np.linalg.eigh(information)
         lacking = (eigenvectors * np.maximum(WIDEST**-2 - eigenvalues, 0.0)) @ eigenvectors.T
         of_walks = self._walks.precision_matrix(hyper)
@@ -136,11 +135,6 @@ class WalkWhitening:
             whitened[k], diagonals[k] = offsets[k] @ factor - shift, factor.diagonal()
         changes = self._walks.log_density(points, new) - before
         return np.hstack([whitened, new]), changes - np.log(diagonals).sum(axis=1) - log_jacobians
-
-    def with_likely_weights(self, variables: Vector) -> Vector:
-        """Return rows of the first `size` variables, followed by the weights of `likely_hyper`."""
-        weights = self.likely_hyper[-self._walks.n_weights :]
-        return np.hstack([variables, np.tile(weights, (len(variables), 1))])
 
     def log_density(self, variables: Vector) -> Vector:
         """Return the log posterior density of each row of variables, up to a constant."""
