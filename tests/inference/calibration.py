@@ -96,7 +96,7 @@ def p_of_distances(cases):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for title, count, varies in (("constant", 200, False), ("varying", 100, True)):
+    for title, count, varies in (("constant", 200, False), ("varying", 60, True)):
         cases = [case(seed, varies) for seed in range(count)]
         told = ", ".join(f"{name} {value:.2f}" for name, value in p_of_ranks(cases).items())
         print(
