@@ -124,7 +124,9 @@ class Chains:
         )
         self._mixture = _laplace_mixture(modes)
         self._step_probabilities = np.full(len(_STEPS), 1 / len(_STEPS))
-        self._is_costly = modes.transform.has_walk or modes.transform.size >= 16 or likelihood.job.width > 2000
+        self._is_costly = (
+            modes.transform.has_walk or modes.transform.size >= 16 or likelihood.job.width > 2000
+        )
         self._drawn: list[Vector] = []
         self.runs = 0
         self.is_partial = False

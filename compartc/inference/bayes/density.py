@@ -11,7 +11,8 @@ from compartc.inference.fitting.likelihood import Likelihood, QuadraticModel
 from compartc.simulate.trajectory import Vector
 
 _NUDGE = 1e-4
-_NO_WALKS = np.empty(0)
+# The hyperparameters where nothing varies.
+NO_WALKS = np.empty(0)
 
 
 class PosteriorDensity:
@@ -40,7 +41,7 @@ class PosteriorDensity:
         }
 
     @np.errstate(all="ignore")
-    def log_density(self, points: Vector, hyper: Vector = _NO_WALKS) -> Vector:
+    def log_density(self, points: Vector, hyper: Vector = NO_WALKS) -> Vector:
         """Return the log-density at each row of coordinates. Outside the ranges it is minus infinity."""
         space = self.space
         low, high = space.box
@@ -70,7 +71,7 @@ class PosteriorDensity:
         return np.where(is_inside, logs, -np.inf)
 
     @np.errstate(all="ignore")
-    def quadratic_model(self, points: Vector, hyper: Vector = _NO_WALKS) -> QuadraticModel:
+    def quadratic_model(self, points: Vector, hyper: Vector = NO_WALKS) -> QuadraticModel:
         """Return the log-density at each point, with its gradient and information, for a given `hyper`.
 
         A prior adds to the information only where its log-density is concave.

@@ -102,23 +102,19 @@ class KalmanPosterior(ChainPosterior):
             if hints is not None:
                 candidates[0] = space.coordinates(np.median(hints, axis=0))
             points = likelihood.first_points(candidates, problem.starts, density.log_density)
-            result = likelihood.maximise(
-                lambda x: density.quadratic_model(x, 0.0), points, space.box, _ROUGH_GAIN
-            )
+            result = likelihood.maximise(density.quadratic_model, points, space.box, _ROUGH_GAIN)
             if self._is_forecast:
-                points = np.array([x.point for x in distinct_modes(density, result, 0.0)])
+                points = np.array([x.point for x in distinct_modes(density, result)])
                 filter.freedom = student_freedom(filter.terms(space.for_members(space.values(points[:1]))))
-                result = likelihood.maximise(
-                    lambda x: density.quadratic_model(x, 0.0), points, space.box, _ROUGH_GAIN
-                )
-        found = distinct_modes(density, result, 0.0)
+                result = likelihood.maximise(density.quadratic_model, points, space.box, _ROUGH_GAIN)
+        found = distinct_modes(density, result)
         found = [x for x in found if x.log_mass > found[0].log_mass - 7]
         warnings = []
         if not result.converged[result.objective.log_density.argmax()]:
             message = "the search for the mode had not converged when it was stopped"
             warnings.append(Diagnostic("W604", message, "give better first guesses, or narrower ranges"))
-        whitening = Whitening(density, found[0].point, found[0].fisher_information, 0.0)
-        return likelihood, Modes(density, found, 0.0, whitening, warnings)
+        whitening = Whitening(density, found[0].point, found[0].fisher_information)
+        return likelihood, Modes(density, found, whitening, warnings)
 
     def _importance_draws(self, precision: ConvergenceTarget, seed: int) -> ChainDraws:
         """Set `weighted`, and return draws with equal weights from it, as one chain."""

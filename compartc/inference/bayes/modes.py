@@ -6,7 +6,7 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.diagnostics.options import option
-from compartc.inference.bayes.density import PosteriorDensity
+from compartc.inference.bayes.density import NO_WALKS, PosteriorDensity
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.bayes.space import ParameterSpace
 from compartc.inference.bayes.threshold import InitialRt
@@ -44,9 +44,9 @@ class Modes(NamedTuple):
 
     density: PosteriorDensity
     found: list[Mode]
-    hyper: Vector
     transform: Whitening | WalkWhitening
     warnings: list[Diagnostic]
+    hyper: Vector = NO_WALKS
 
     @property
     def shares(self) -> Vector:
@@ -113,7 +113,7 @@ def search_modes(problem: InferenceProblem, series: list[ObservedSeries]) -> Mod
     if not result.converged[result.objective.log_density.argmax()]:
         message = "the search for the mode had not converged when it was stopped"
         warnings.append(Diagnostic("W604", message, "give better first guesses, or narrower ranges"))
-    return Modes(density, found, hyper, transform, warnings)
+    return Modes(density, found, transform, warnings, hyper)
 
 
 def _is_plateau(plain: Likelihood[Unknowns], values: Vector) -> Vector:
@@ -139,7 +139,7 @@ def _maximise(density: PosteriorDensity, points: Vector, hyper: Vector) -> Scori
     )
 
 
-def distinct_modes(density: PosteriorDensity, result: ScoringResult, hyper: Vector) -> list[Mode]:
+def distinct_modes(density: PosteriorDensity, result: ScoringResult, hyper: Vector = NO_WALKS) -> list[Mode]:
     """Return the maxima that have a valley between each two of them, with the greatest mass first."""
     modes: list[Mode] = []
     objective = result.objective
