@@ -165,3 +165,20 @@ def test_each_is_named_once(names):
 
 def test_the_flag_takes_commas_and_repeats():
     assert parse_varying(["a[x,y], b", "c"]) == ["a[x,y]", "b", "c"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("time 0 to 60", "time 0 to 60 discrete"),
+        ("I -> @ 0.2", "I -> : 0.2 * delay(I, 1)"),
+        ("I -> @ 0.2", "I -> @ 0.2 + 0.1 * (t > 14)"),
+    ],
+    ids=["discrete", "delay", "threshold"],
+)
+def test_other_kinds_of_model(old, new):
+    data = {"t": T, "cases": np.rint(means(60, lambda t: 0.3 + 0 * t)[:28])}
+    model = compartc.loads(SPEC.replace(old, new))
+    fit = model.fit(data, ["I0"], varying="beta", every=14, starts=1, backend="numpy")
+    assert_allclose(fit.residuals["fitted"], data["cases"], rtol=0.25)
