@@ -72,6 +72,8 @@ def test_a_module_follows_the_reference(features, backend, tmp_path):
 @covers(Operation.COMPILE, every=0)
 @pytest.mark.parametrize("method", [Operation.SSA, Operation.TAU, Operation.BINOMIAL])
 @pytest.mark.filterwarnings("ignore:the step of 1 is long:RuntimeWarning")
+# White noise can run the recoveries backwards while `R` is still empty.
+@pytest.mark.filterwarnings("ignore:at t = 0 the flow .* found too few in `R:RuntimeWarning")
 def test_a_stochastic_module_repeats_the_models_run_or_is_refused(features, method, tmp_path):
     case = build(features)
     model = case.model(tmp_path)

@@ -12,7 +12,7 @@ import compartc
 from capabilities.cells import PAIRS, SINGLES, name_of
 from capabilities.models import build
 from compartc.model import capabilities
-from compartc.model.capabilities import Cell, Feature, Operation, Refusal, allows, refusal_of
+from compartc.model.capabilities import NOISES, Cell, Feature, Operation, Refusal, allows, refusal_of
 
 
 class Request(NamedTuple):
@@ -202,6 +202,8 @@ def refused(combinations):
     cases = []
     for operation, features in itertools.product(Operation, combinations):
         can_be_asked = Feature.SCHEDULE not in features or allows(operation, [Feature.SCHEDULE])
+        if operation in (Operation.MODULE_JACOBIAN, Operation.MODULE_R0) and set(NOISES) & set(features):
+            can_be_asked &= allows(Operation.SDE, features)  # or else there is no module to ask
         if can_be_asked and not allows(operation, features):
             cases.append(pytest.param(operation, features, id=f"{operation}-{name_of(features)}"))
     return pytest.mark.parametrize(("operation", "features"), cases)
