@@ -176,7 +176,7 @@ def show_text(text: str, written_to: Path | None) -> None:
         sys.stdout.write(text)
 
 
-def note_approximation(json_fields: dict[str, Any], out: Output) -> None:
+def note_approximation(json_fields: Mapping[str, Any], out: Output) -> None:
     """Say that a result is by the Kalman filter, unless its summary or its JSON is shown, which do."""
     is_approximate = (json_fields.get("filter") or {}).get("approximate")
     if is_approximate and not out.shows_summary and not out.as_json:

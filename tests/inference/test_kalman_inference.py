@@ -101,6 +101,16 @@ def test_a_forecast_of_counts_agrees_with_that_of_the_particle_filter(load):  # 
 
 
 @pytest.mark.slow
+def test_heavy_tailed_errors_give_a_forecast_heavy_tails(load):  # noqa: F811
+    model = load(LEVEL.replace("level + u, 0.5", "level + u / 100, sd") + "prior sd ~ lognormal(1, 1)")
+    data = {"t": np.arange(1, 401) / 10, "y": 1 + stats.t.rvs(4, size=400, random_state=1)}
+    forecast = model.forecast(data, ahead=0.1, filter="kalman", samples=1000)
+    for level in (0.01, 0.25, 0.75, 0.99):  # a normal forecast of this variance has 3.3 and 0.95
+        assert quantiles(forecast, level) - 1 == pytest.approx(stats.t.ppf(level, 4), rel=0.15)
+    assert forecast.to_dict()["filter"]["student_freedom"] < 6
+
+
+@pytest.mark.slow
 def test_many_places_get_the_kalman_filter_and_one_answer_on_any_threads(load, monkeypatch):  # noqa: F811
     monkeypatch.setattr("compartc.inference.kalman.filter._LEAST_WORK_FOR_THREADS", 0)
     monkeypatch.setattr(likelihood, "_MOST_WORK_IF_CHEAP", 0)
@@ -171,4 +181,4 @@ def test_importance_sampling_corrects_a_poor_approximation():
     )
     values = draws.resampled(4000, generator)[:, 0]
     assert draws.ess >= 3000 and draws.pareto_k < 0.7
-    assert np.quantile(values, [0.05, 0.5, 0.95]) == pytest.approx(target.ppf([0.05, 0.5, 0.95]), rel=0.03)
+    assert np.quantile(values, [0.05, 0.5, 0.95]) == pytest.approx(target.ppf([0.05, 0.5, 0.95]), abs=0.3)

@@ -47,7 +47,7 @@ _MOST_RUNS_OF_CHAINS = 60_000
 _FORECAST_DRAWS, _LEAST_FORECAST_DRAWS, _MOST_FORECAST_PROPOSALS = 24, 8, 400
 # How many draws of the parameters a forecast's paths are shared among, if the likelihood is cheap.
 _DRAWS_WITH_PATHS = 500
-_NO_FINDINGS = "The parameters are tuned to forecast, and are no findings: for those, use `sample`."
+_NO_FINDINGS = "The parameters are tuned to forecast, and are no findings."
 
 
 class KalmanPosterior(ChainPosterior):
@@ -131,7 +131,8 @@ class KalmanPosterior(ChainPosterior):
             )
             self.weighted = weighted = importance_sample(density.log_density, *normal, aimed, most, generator)
         values = space.values(weighted.resampled(precision.draws, generator))
-        diagnosis = ChainDiagnostics(*np.full((2, size), weighted.ess), np.full(size, np.nan))
+        ess = np.full(size, weighted.ess)
+        diagnosis = ChainDiagnostics(ess, ess, np.full(size, np.nan))
         # Of the few draws of a forecast, the tail is too short to be judged.
         is_sound = weighted.ess >= enough and (self._is_forecast or weighted.pareto_k < LARGEST_PARETO_K)
         return ChainDraws(values[None], diagnosis, len(weighted.points), is_sound, weighted.is_partial)

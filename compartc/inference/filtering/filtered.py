@@ -4,7 +4,6 @@ Several independent filters are run. Their spread gives the standard error of th
 """
 
 import contextlib
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,6 +91,9 @@ class FilterResult(StatesTable):
             raise CompartcError(self.filter.unexplained(self._record.shares, self.particles))
         self.filters = len(self._log_likelihoods)
         self.log_likelihood, self.se = log_mean_exp(self._log_likelihoods)
+        self.shares = self._shares()
+        self.shares_by_time, self.is_observed = self._shares_by_time(), self._is_observed()
+        self.states, self.predicted = self._states(), self._predicted()
         self.warnings += self.filter.warnings + self._record.warnings + self._precision_warnings()
 
     def _best_filter(self, filters: dict[str, ParticleFilter], particles: int) -> ParticleFilter:
@@ -187,8 +189,7 @@ class FilterResult(StatesTable):
         ends = np.quantile(values[ancestors].reshape(shape), ENDS, axis=1, method="inverted_cdf")
         return np.where(particles.is_dead[:, None, None], np.nan, np.stack([means, *ends], axis=-1))
 
-    @cached_property
-    def shares(self) -> Vector:
+    def _shares(self) -> Vector:
         """Return each observation's share of `log_likelihood`, series by series. They add up to it."""
         order = self.filter.order
         so_far = special.logsumexp(self._record.shares[:, order].cumsum(axis=1), axis=0) - np.log(
@@ -198,14 +199,12 @@ class FilterResult(StatesTable):
         shares[order] = np.diff(so_far, prepend=0.0)
         return shares
 
-    @cached_property
-    def shares_by_time(self) -> Vector:
+    def _shares_by_time(self) -> Vector:
         """Return each stage's share of `log_likelihood`."""
         shares = self.shares
         return np.array([shares[stage.positions].sum() for stage in self.filter.stages])
 
-    @cached_property
-    def is_observed(self) -> Any:
+    def _is_observed(self) -> Any:
         """Return which stages have an observation."""
         return np.array([bool(stage.observed) for stage in self.filter.stages])
 
@@ -214,14 +213,12 @@ class FilterResult(StatesTable):
         """Return the effective number of particles at each stage, as the mean over the filters."""
         return self._record.effective.mean(axis=0)
 
-    @cached_property
-    def states(self) -> Vector:
+    def _states(self) -> Vector:
         """Return each column's mean and the ends of its 95% band, of shape (stages, columns, 3)."""
         is_alive = (self._record.effective > 0)[..., None, None]
         return np.where(is_alive, self._record.states, 0.0).sum(axis=0) / is_alive.sum(axis=0)
 
-    @cached_property
-    def predicted(self) -> Vector:
+    def _predicted(self) -> Vector:
         """Return each observation's mean and 95% band given the earlier times: (observations, 3)."""
         return np.nanmean(self._record.predicted, axis=0)
 

@@ -48,7 +48,8 @@ class FilterPass:
         self.blocks = self.run.covariance.reshape(layout.states, layout.block_width)
         self.factor = self.run.factor.reshape(layout.states, layout.factor_width)
         self.failure: Diagnostic | None = None
-        self._p = self._y0 = np.zeros(0)
+        self._p: Vector = np.zeros(0)
+        self._y0: Vector = np.zeros(0)
 
     def start(self, p: Vector, y0: Vector) -> None:
         """Begin a pass. `y0` is that of the dynamics, and so holds the arguments of the noises."""

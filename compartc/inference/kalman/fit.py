@@ -1,6 +1,7 @@
 """Maximum likelihood with the Kalman filter."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -184,7 +185,7 @@ class KalmanFitter:
         errors = np.sqrt((gradients * (spread @ gradients)).sum(axis=0))
         return around[0] + _HALF_WIDTH * np.array([-errors, errors]), np.tile(errors > _WIDEST, (2, 1))
 
-    def _warn_of_intervals(self, point: Vector, is_open: Vector) -> None:
+    def _warn_of_intervals(self, point: Vector, is_open: Any) -> None:
         names = np.array(self._unknowns.names)
         at_bound = (np.abs(point - self._unknowns.box) <= 1.01 * NUDGE).any(axis=0)
         if at_bound.any():
@@ -203,7 +204,7 @@ class KalmanFitter:
             [*values, *(x.remainder(names, values) for x in weekdays), np.nan if r0 is None else r0]
         )
         rows = zip(centres, np.minimum(limits[0], centres), np.maximum(limits[1], centres), strict=True)
-        *found, r0_found = (Estimate(*map(float, row), 0.0) for row in rows)
+        *found, r0_found = (Estimate(float(x), float(low), float(high), 0.0) for x, low, high in rows)
         fields = filter.json_fields()
         kind = "wald" if self._likelihood.is_costly else "profile"
         return FilterFit(

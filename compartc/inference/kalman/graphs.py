@@ -7,7 +7,7 @@ formula, which is its rate. So the Jacobians that every module has are all the d
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from compartc.codegen.symbolic.cells import plain_indices
 from compartc.codegen.symbolic.signed_states import signed_compartments
@@ -153,12 +153,12 @@ class FilterGraphs:
             return self._counted(self._graph.opened(formula), lane, by_interval)
         return ex.map_operands(formula, lambda operand: self._counted(operand, lane, by_interval))
 
-    def _with_totals(self, part: object) -> object:
+    def _with_totals(self, part: Any) -> Any:
         """Return a formula, a node or a tuple of these, with a counter in the place of each `cumulative`."""
         if isinstance(part, ex.Tally):
             return self._reading(part, Counter(part.flow))
         if isinstance(part, ex.Expr):
-            return ex.map_operands(part, self._with_totals)  # type: ignore[arg-type]
+            return ex.map_operands(part, self._with_totals)
         if isinstance(part, g.GraphNode):
             return part.model_copy(update={field: self._with_totals(value) for field, value in part})
         return tuple(map(self._with_totals, part)) if type(part) is tuple else part
@@ -232,7 +232,7 @@ class FilterGraphs:
         kept = [
             let.model_copy(update={"is_output": False}) for name, let in graph.lets.items() if name in read
         ]
-        lets, flows, events = self._with_totals((tuple(kept), graph.flows, graph.events))  # type: ignore[misc]
+        lets, flows, events = self._with_totals((tuple(kept), graph.flows, graph.events))
         order = (*new_parameters, *(x for x in graph.order if x in graph.parameters or x in read))
         changes = dict.fromkeys(["shown", "equations", "infected", "dfe", "claims", "observations"], ()) | {
             "lets": with_needs(graph, {let.name: let for let in lets}, order),

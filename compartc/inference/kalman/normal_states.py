@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from compartc.inference.kalman.system import KalmanSystem
@@ -48,7 +49,7 @@ class NormalStates(NamedTuple):
         return cls(system, y, blocks * is_used, factor)
 
     @property
-    def _is_in_logs(self) -> Vector:
+    def _is_in_logs(self) -> NDArray[np.bool_]:
         return (self.system.fields["is_positive"] > 0) & (self.y[self.system.layout.order] > 0)
 
     def shifted(self, shifts: Vector) -> Vector:

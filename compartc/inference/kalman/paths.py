@@ -15,6 +15,7 @@ from compartc.inference.bayes.sample_paths import SamplePaths, by_series, observ
 from compartc.inference.filtering.stages import with_future
 from compartc.inference.kalman.filter import COARSE, FilterPass, KalmanFilter
 from compartc.inference.kalman.normal_states import NormalStates
+from compartc.inference.kalman.plan import Indices
 from compartc.inference.kalman.residuals import within_domain
 from compartc.inference.observations.series import ObservedSeries
 from compartc.model.distributions import OBSERVATION_FAMILIES, ObservationFamily
@@ -64,7 +65,7 @@ def future_paths(
 
 
 def _draw_arguments(
-    started: FilterPass, numbers: Vector, scales: Vector, generator: np.random.Generator
+    started: FilterPass, numbers: Indices, scales: Vector, generator: np.random.Generator
 ) -> tuple[Vector, Diagnostic | None]:
     """Return a path for each scale, as the arguments of the observations with these numbers; and any failure.
 

@@ -58,7 +58,7 @@ class KalmanResult(StatesTable):
         self.predicted = predicted_bands(self.series, terms[meaning], seed)
         self.t = system.plan.times[system.plan.reported]
         rows = np.searchsorted(system.plan.reported, np.concatenate([x.stages for x in system.plan.series]))
-        self.shares_by_time = np.bincount(rows, self.shares, len(self.t))
+        self.shares_by_time = np.bincount(rows, self.shares, len(self.t)).astype(float)
         self.is_observed = np.bincount(rows, minlength=len(self.t)) > 0
         self._output_warnings: list[Diagnostic] = []
         all_axes = [axes for _, axes in outputs.values()]

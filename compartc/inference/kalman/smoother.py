@@ -55,7 +55,8 @@ def smooth(started: FilterPass) -> Iterator[tuple[int, NormalStates, Vector]]:
         message = f"this model has {size:,} states, and the Kalman smoother takes at most {_MOST_STATES:,}"
         raise error("E607", message, "use fewer strata; `fit`, `sample` and `forecast` have no such limit")
     stages = _filter_forwards(started)
-    adjoint, information = np.zeros(size), np.zeros((size, size))
+    adjoint: Vector = np.zeros(size)
+    information: Vector = np.zeros((size, size))
     with contextlib.closing(Progress(len(stages), "times smoothed")) as progress:
         for done in range(len(stages)):
             stage = stages.pop()

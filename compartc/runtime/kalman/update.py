@@ -93,6 +93,11 @@ def update_stage(run: KalmanRun, first: int, last: int) -> None:
 
 
 @fused
+def _observation_row(run: KalmanRun, number: int) -> Ints:
+    return starting_at(run.observations, number * OBSERVATION_WIDTH)  # type: ignore[arg-type, return-value]
+
+
+@fused
 def _probe_tangent(run: KalmanRun, observation: Ints, argument: int) -> Doubles:
     probes = as_linearisation(run.probes)
     return starting_at(probes.tangents, probes.first_slope + observation[OF_PROBES + argument] * probes.width)
@@ -106,7 +111,7 @@ def _has_trials(family: int) -> bool:
 @inner
 def _linearise_predictor(run: KalmanRun, number: int, gradient: Doubles) -> None:
     """Check an observation's arguments, choose the scale of its predictor, and write that one's tangent."""
-    observation = starting_at(run.observations, number * OBSERVATION_WIDTH)
+    observation = _observation_row(run, number)
     term = starting_at(run.terms, number * TERM_WIDTH)
     family, arguments = observation[OF_FAMILY], starting_at(term, TERM_ARGUMENTS)
     width = as_linearisation(run.probes).width
@@ -160,7 +165,7 @@ def _project_predictor(run: KalmanRun, number: int, gradient: Doubles) -> tuple[
 @inner
 def _regress_arguments(run: KalmanRun, number: int, variance: float) -> None:
     """Set `slopes` to the regression of each argument's logarithm on a predictor that has been projected."""
-    observation = starting_at(run.observations, number * OBSERVATION_WIDTH)
+    observation = _observation_row(run, number)
     arguments = starting_at(run.terms, number * TERM_WIDTH + TERM_ARGUMENTS)
     first, width = run.block_starts[observation[OF_BLOCK]], run.factor_width
     run.slopes[0], run.slopes[1], run.slopes[2] = 1.0, 0.0, 0.0
@@ -181,7 +186,7 @@ def _regress_arguments(run: KalmanRun, number: int, variance: float) -> None:
 @inner
 def _take_observation(run: KalmanRun, number: int, gradient: Doubles) -> None:
     """Write an observation's terms, and update the covariance and `shift` with it."""
-    observation = starting_at(run.observations, number * OBSERVATION_WIDTH)
+    observation = _observation_row(run, number)
     report, term = (
         starting_at(run.reports, number * REPORT_WIDTH),
         starting_at(run.terms, number * TERM_WIDTH),
