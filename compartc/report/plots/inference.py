@@ -31,7 +31,10 @@ def _height_of_fit(drawn: PosteriorDraws) -> float:
 
 
 def convergence_note(posterior: Forecaster) -> str:
-    return "" if posterior.has_converged else " (not converged)"
+    """Return what follows a plot's title if its numbers are in doubt, or only approximate."""
+    if not posterior.has_converged:
+        return " (not converged)"
+    return " (approximate)" if posterior.problem.uses_kalman else ""
 
 
 def plot_smoothed(fit: LaplacePosterior, figure: Figure) -> Axes:
