@@ -1,13 +1,17 @@
 """The Kalman filter and its smoother, against closed forms and the particle filter."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
 
 import compartc
+from compartc.inference.filtering.options import FilterOptions
 from compartc.inference.kalman import layout
+from compartc.inference.kalman.choice import may_be_kalman, suits_kalman
+from compartc.simulate.options import RunOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::compartc.CompartcWarning")
 # Compiling the filter takes longer than these small cases do in plain Python.
@@ -321,3 +325,11 @@ def test_the_command_says_that_it_approximates_and_warns_of_small_counts(load, c
 def test_what_it_cannot_do_is_refused(load, text, options, said):
     with pytest.raises(compartc.CompartcError, match=said):
         load(text).filter({"t": [1, 2], "cases": [30, 40]}, **PLAIN, **options)
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_it_is_chosen_for_respiratory_whatever_the_places_and_counts(count):
+    runner, options = compartc.load("respiratory")._runner, FilterOptions()
+    series = [SimpleNamespace(family="negbin", values=np.ones(9))] * count
+    assert may_be_kalman(runner, RunOptions(), options) and suits_kalman(runner, options, series)
+    assert not may_be_kalman(runner, RunOptions(), FilterOptions(particles=100))

@@ -19,8 +19,9 @@ from compartc.simulate.arguments import check_choice
 from compartc.simulate.options import METHODS, RunOptions, solver_settings
 from compartc.simulate.runner import Runner
 
-# Particles fail from so many series with large counts on, and from so many strata whatever the counts.
-_MANY_SERIES, _VERY_MANY_STRATA = 5, 20
+# Particles fail from so many series with large counts on, and whatever the counts from so many strata or
+# `noise` statements.
+_MANY_SERIES, _VERY_MANY_STRATA, _MANY_NOISES = 5, 20, 5
 _LARGE_COUNT = 10.0
 
 
@@ -33,7 +34,9 @@ def may_be_kalman(runner: Runner, options: RunOptions, filtering: FilterOptions)
         return True
     if filtering.filter is not None or filtering.particles is not None or not runner.outline.noises:
         return False
-    return _observed_strata(runner.program.graph) >= _MANY_SERIES and not _objection(runner, options)
+    graph = runner.program.graph
+    is_large = _observed_strata(graph) >= _MANY_SERIES or _is_beyond_particles(graph)
+    return is_large and not _objection(runner, options)
 
 
 def suits_kalman(runner: Runner, filtering: FilterOptions, series: Sequence[ObservedSeries]) -> bool:
@@ -42,12 +45,13 @@ def suits_kalman(runner: Runner, filtering: FilterOptions, series: Sequence[Obse
         return True
     if any(item.family == SQUARES for item in series):
         return False
-    large = [
-        x
-        for x in series
-        if not OBSERVATION_FAMILIES[x.family].is_discrete or np.mean(x.values) >= _LARGE_COUNT
-    ]
-    return len(large) >= _MANY_SERIES or _observed_strata(runner.program.graph) >= _VERY_MANY_STRATA
+    counts = [item.values for item in series if OBSERVATION_FAMILIES[item.family].is_discrete]
+    are_large = not counts or np.concatenate(counts).mean() >= _LARGE_COUNT
+    return (len(series) >= _MANY_SERIES and are_large) or _is_beyond_particles(runner.program.graph)
+
+
+def _is_beyond_particles(graph: Graph) -> bool:
+    return _observed_strata(graph) >= _VERY_MANY_STRATA or len(graph.noises) >= _MANY_NOISES
 
 
 def kalman_options(outline: Outline, options: RunOptions, seed: int) -> RunOptions:
