@@ -53,8 +53,9 @@ def read_labels(file: File, title: str, options: Conventions, notes: list[Diagno
     labels: dict[str, str] = {}
     for row in table.rows:
         cell = row.cells[column]
-        # A code such as `01` keeps its zero, and is still the same label as `1`.
-        labels.setdefault(label_of(cell), cell if cell.isascii() and cell.isdecimal() else label_of(cell))
+        # A code such as `01` is the same label as `1`, whichever way it is shown.
+        is_kept = options.zeros and cell.isascii() and cell.isdecimal()
+        labels.setdefault(label_of(cell), cell if is_kept else label_of(cell))
     return list(labels.values())
 
 
@@ -71,7 +72,7 @@ def read_array(
     `title` names the column of values, or is None for a grid. `opener` opens the file that the option
     `population` names.
     """
-    options.refuse((*OF_SERIES, "time"), "an array")
+    options.refuse((*OF_SERIES, "time", "zeros"), "an array")
     # A grid's header holds the labels of its columns, but so does each row's first cell if the axes are
     # alike.
     if title:

@@ -19,12 +19,13 @@ _CHOICES = {
     "regroup": ("sum",),
     "contacts": ("per-person", "per-pair", "total"),
     "participants": ("rows", "columns"),
+    "zeros": ("keep",),
 }
 _REPEATABLE = ("where", "cumulative", "sum_over")
 OF_SERIES = ("weeks", "dated", "cumulative", "count", "sum_over", "sum_every", "missing", "as_of")
 OF_ARRAYS = ("population", "regroup", "contacts", "participants")
 # Those of `read` in a spec.
-SPEC_OPTIONS = (*(x for x in READING_OPTIONS if x != "revisions"), "time", *OF_ARRAYS)
+SPEC_OPTIONS = (*(x for x in READING_OPTIONS if x != "revisions"), "time", "zeros", *OF_ARRAYS)
 
 
 class Conventions(NamedTuple):
@@ -45,6 +46,7 @@ class Conventions(NamedTuple):
         as_of: The date of the version to read, in a table that has several.
         revisions: Whether a likelihood corrects recent rows by how such rows were revised before.
         time: The column of times.
+        zeros: "keep", if the codes of an index keep their leading zeros.
         population: The file of the people in each age band, which weights averages over bands.
         regroup: "sum", if finer age bands are simply added up.
         contacts: What a contact matrix holds (see `contacts`).
@@ -66,6 +68,7 @@ class Conventions(NamedTuple):
     as_of: str | None = None
     revisions: str | None = None
     time: str | None = None
+    zeros: str | None = None
     population: str | None = None
     regroup: str | None = None
     contacts: str | None = None

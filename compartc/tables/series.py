@@ -69,7 +69,7 @@ def read_series(
     The value of a period is placed at its first day, or at its middle if the interpolation `is_linear`.
     Missing values are left out.
     """
-    options.refuse(OF_ARRAYS, "a series over time")
+    options.refuse((*OF_ARRAYS, "zeros"), "a series over time")
     table = read_table(file, options, [title, *TIME_TITLES], over_time=True)
     column = table.column(title)
     time_columns = find_clock(table, [column], calendar, None)

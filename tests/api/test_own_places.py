@@ -80,7 +80,7 @@ def test_a_code_keeps_its_zero_and_is_found_without_it(tmp_path):
     (tmp_path / "rates.csv").write_text("code,rate\n10,3\n2,2\n1,1\n")
     text = """
     time 0 to 1
-    index place = read("places.csv", "location")
+    index place = read("places.csv", "location", "zeros=keep")
     param rate[place] = read("rates.csv", "rate")
     compartments X[place]
     -> X[p] : rate[p]
@@ -92,6 +92,10 @@ def test_a_code_keeps_its_zero_and_is_found_without_it(tmp_path):
     assert run["X"][-1] == pytest.approx([11, 5, 3])
     assert run["X[1]"][-1] == run["X[01]"][-1]
     assert run["sum_of_two"][-1] == pytest.approx(16)
+    as_released = text.replace(', "zeros=keep"', "")
+    assert compartc.loads(as_released, folder=tmp_path).indices == {"place": ("1", "2", "10")}
+    with pytest.raises(compartc.CompartcError, match="does not apply to an array"):
+        compartc.loads(text.replace('"rate")', '"rate", "zeros=keep")'), folder=tmp_path)
 
 
 @pytest.mark.parametrize(("national", "is_total"), [(27, True), (20, False)])
