@@ -302,7 +302,7 @@ class InferenceMethods(ModelBase):
         """Draw from the posterior of parameters and initial values, by Markov chain Monte Carlo.
 
         With noise in the spec, a stochastic `method`, `filter` or `particles`, it is the posterior of the
-        stochastic model, by a particle filter.
+        stochastic model, by a particle filter or the Kalman filter.
 
         Args:
             estimate: The names to estimate, as in `fit`. By default those that have a `prior`.

@@ -22,6 +22,7 @@ from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.bayes.pseudo_marginal import NOISE_POINTS, PseudoMarginalDensity
 from compartc.inference.bayes.space import ParameterSpace
 from compartc.inference.bayes.whitening import WIDEST
+from compartc.inference.filtering.observed_rows import row_at, row_in_words
 from compartc.inference.filtering.particle_filter import log_mean_exp, rounded_up
 from compartc.inference.fitting.profile import covariance
 from compartc.inference.observations.series import ObservedSeries
@@ -177,11 +178,11 @@ class WarmUp:
         particle_filter = self.density.filter
         shares = self.density.evaluate(self.bulk, self.particles).shares
         order = particle_filter.order
-        item = particle_filter.observation(order[np.median(shares[:, order], axis=0).argmin()])
+        item = row_at(particle_filter.series, order[np.median(shares[:, order], axis=0).argmin()])
         message = (
             f"even with {self.particles:,} particles the log-likelihood has a standard deviation of "
             f"{self._noise:.2g}, so chains would not move; "
-            f"the least likely is {particle_filter.describe(item)}"
+            f"the least likely is {row_in_words(particle_filter.outline, item)}"
         )
         hint = (
             "check that row, or allow for more noise, as with `negbin` for `poisson`; "

@@ -11,6 +11,7 @@ from scipy import special
 
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.diagnostics.options import option
+from compartc.inference.filtering.observed_rows import row_in_words
 from compartc.inference.filtering.options import FilterOptions, with_stochastic_method
 from compartc.inference.filtering.particle_filter import ParticleFilter, log_mean_exp
 from compartc.inference.filtering.particles import Particles
@@ -244,7 +245,8 @@ class FilterResult(StatesTable):
             item = stages[k].observed[int(self.shares[stages[k].positions].argmin())]
             message = (
                 f"only {self.effective[k]:.2g} of {self.particles:,} particles in effect explain "
-                f"{self.filter.describe(item)}, so the states there are unreliable and their bands too narrow"
+                f"{row_in_words(self.outline, item)}, "
+                "so the states there are unreliable and their bands too narrow"
             )
             if is_thin.sum() > 1:
                 message += f"; {is_thin.sum()} times have fewer than {_FEW_EFFECTIVE}"

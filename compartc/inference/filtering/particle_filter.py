@@ -16,14 +16,14 @@ from scipy import special
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.diagnostics.options import option
+from compartc.inference.filtering.observed_rows import require_distributions, row_at, row_in_words
 from compartc.inference.filtering.particles import Particles
 from compartc.inference.filtering.stages import check_steps, plan_stages
-from compartc.inference.observations.series import SQUARES, ObservedSeries
+from compartc.inference.observations.series import ObservedSeries
 from compartc.inference.observations.version_notes import data_fields
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import RunOptions, fixed_step, solver_settings
 from compartc.simulate.runner import Runner
-from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values, some_members
 
@@ -85,9 +85,7 @@ class ParticleFilter:
         report_times: Vector | None = None,
     ) -> None:
         """Take the runner that `compare` gives, and options from `with_stochastic_method`."""
-        if any(item.family == SQUARES for item in series):
-            hint = f"say how the data scatter, as in `observe cases ~ negbin({series[0].name}, k)`"
-            raise error("E505", f"a filter needs an `observe` statement for `{series[0].header}`", hint)
+        require_distributions(series)
         self.runner, self.outline, self.options = runner, runner.outline, options
         self.series, self.threads = series, threads
         self.size = sum(len(item.t) for item in series)
@@ -234,8 +232,8 @@ class ParticleFilter:
     def unexplained(self, shares: Vector, particles: int) -> Diagnostic:
         """Return the error that names the observation at which the last of these dead filters died."""
         order = self.order
-        item = self.observation(order[np.isneginf(shares[:, order]).argmax(axis=1).max()])
-        message = f"no particle can give {self.describe(item)}"
+        item = row_at(self.series, order[np.isneginf(shares[:, order]).argmax(axis=1).max()])
+        message = f"no particle can give {row_in_words(self.outline, item)}"
         hint = (
             "check that row. If it is right, the model rules it out or all but does at these values: "
             f"try others, or more than {particles:,} {option('particles')}, "
@@ -255,20 +253,6 @@ class ParticleFilter:
         )
         message = f"{cause.message}, even at the best values that were found"
         return CompartcError(Diagnostic(cause.code, message, hint, cause.place))
-
-    def observation(self, position: int) -> ObservedSeries:
-        """Return the series of the observation with this position, cut to that one row."""
-        for item in self.series:
-            if position < len(item.t):
-                break
-            position -= len(item.t)
-        return item.rows(slice(position, position + 1))
-
-    def describe(self, item: ObservedSeries) -> str:
-        """Return a series' first value and its time in words, such as "`cases` = 3 on 2020-03-01"."""
-        dates = dates_of(self.outline, item.t)
-        when = f"at t = {item.t[0]:g}" if dates is None else f"on {dates[0]}"
-        return f"`{item.name}` = {item.values[0]:g} {when}"
 
 
 def log_mean_exp(log_likelihoods: Vector) -> tuple[float, float]:

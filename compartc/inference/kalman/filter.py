@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.diagnostics.options import option
+from compartc.inference.filtering.observed_rows import require_distributions, row_at
 from compartc.inference.kalman.system import KalmanSystem
-from compartc.inference.observations.series import SQUARES, ObservedSeries
+from compartc.inference.observations.series import ObservedSeries
 from compartc.inference.observations.version_notes import data_fields
 from compartc.language import expressions as ex
 from compartc.runtime.core.run import TOO_SLOW
@@ -18,7 +19,6 @@ from compartc.runtime.kalman import state as ks
 from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import with_table
-from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
 
@@ -91,7 +91,7 @@ class FilterPass:
     def _failure_of(self, status: int) -> Diagnostic:
         system, t, culprit = self.system, float(self.run.t), int(self.run.culprit)
         if status == ks.NO_DENSITY:
-            item = observation(system.series, int(np.flatnonzero(system.numbers == culprit)[0]))
+            item = row_at(system.series, int(np.flatnonzero(system.numbers == culprit)[0]))
             arguments = self.terms[culprit, ks.TERM_ARGUMENTS :][: len(item.arguments)]
             given = ", ".join(f"{x:g}" for x in arguments)
             message = (
@@ -135,9 +135,7 @@ class KalmanFilter:
         reported: Sequence[ex.Expr] = (),
     ) -> None:
         """Take the runner that `compare` gives, and options from `kalman_options`. See `KalmanSystem`."""
-        if any(item.family == SQUARES for item in series):
-            hint = f"say how the data scatter, as in `observe cases ~ negbin({series[0].name}, k)`"
-            raise error("E505", f"a filter needs an `observe` statement for `{series[0].header}`", hint)
+        require_distributions(series)
         self.runner, self.outline, self.options = runner, runner.outline, options
         self.series, self.threads = series, threads
         self.size = sum(len(item.t) for item in series)
@@ -210,18 +208,3 @@ class KalmanFilter:
             "approximate": True,
         }
         return {**data_fields(self.series), "observations": self.size, "filter": used}
-
-    def describe(self, item: ObservedSeries) -> str:
-        """Return a series' first value and its time in words, such as "`cases` = 3 on 2020-03-01"."""
-        dates = dates_of(self.outline, item.t)
-        when = f"at t = {item.t[0]:g}" if dates is None else f"on {dates[0]}"
-        return f"`{item.name}` = {item.values[0]:g} {when}"
-
-
-def observation(series: Sequence[ObservedSeries], position: int) -> ObservedSeries:
-    """Return the series of the observation with this position, cut to that one row."""
-    for item in series:
-        if position < len(item.t):
-            break
-        position -= len(item.t)
-    return item.rows(slice(position, position + 1))

@@ -8,7 +8,8 @@ from scipy import optimize, special
 from compartc.diagnostics import Diagnostic
 from compartc.diagnostics.options import option
 from compartc.inference.filtering.filter_fit import OneStepPrediction
-from compartc.inference.kalman.filter import KalmanFilter, observation
+from compartc.inference.filtering.observed_rows import row_at, row_in_words
+from compartc.inference.kalman.filter import KalmanFilter
 from compartc.inference.observations.series import ObservedSeries
 from compartc.model.distributions import OBSERVATION_FAMILIES
 from compartc.runtime.kalman import state as ks
@@ -91,10 +92,9 @@ def _wild_rows(filter: KalmanFilter, terms: Vector) -> Iterator[Diagnostic]:
     if not len(wild):
         return
     wild = wild[np.argsort(-errors[wild], kind="stable")]
-    items = [observation(filter.series, int(k)) for k in wild[:_MOST_NAMED]]
-    message = (
-        f"{filter.describe(items[0])} lies {errors[wild[0]]:.0f} standard deviations from its prediction"
-    )
+    items = [row_at(filter.series, int(k)) for k in wild[:_MOST_NAMED]]
+    message = f"{row_in_words(filter.outline, items[0])} "
+        f"lies {errors[wild[0]]:.0f} standard deviations from its prediction"
     if len(wild) > 1:
         message += f"; {len(wild):,} of {len(errors):,} rows are that wild or nearly, such as "
         message += " and ".join(map(filter.describe, items[1:]))
