@@ -25,6 +25,7 @@ NAMES = (
     "coverage",
     "backtests",
     "revisions",
+    "hubs",
     "control",
     "tables",
     "memory",
