@@ -8,7 +8,7 @@ model respiratory "Weekly admissions with a respiratory virus, in many places"
 time 0 to 1281 step 7 from 2021-07-03
 
 index location = read("places.csv", "location", "zeros=keep")
-param N[location] = read("places.csv", "population") "people"
+param N[location] = read("places.csv", "population") in [1, 1e10] "people"
 
 param beta = 0.34 in [0, 1] "transmission rate at the typical prevalence"
 param gamma = 1/3 "recovery rate"

@@ -98,7 +98,7 @@ def test_a_code_keeps_its_zero_and_is_found_without_it(tmp_path):
         compartc.loads(text.replace('"rate")', '"rate", "zeros=keep")'), folder=tmp_path)
 
 
-@pytest.mark.parametrize(("national", "is_total"), [(27, True), (20, False)])
+@pytest.mark.parametrize(("national", "is_total"), [(27, True), (29, True), (26, False), (40, False)])
 def test_a_nation_among_its_places_gets_a_warning(cli, national, is_total):
     write_places(".", "01", "02", "04", "US")
     write_counts("counts.csv", "01", "02", "04", "US")

@@ -8,8 +8,8 @@ from compartc.diagnostics import Diagnostic
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import split_element
 
-# A total may hold a few small places that the model lacks.
-_TOLERANCE = 0.03
+# A total may hold a few places that the model lacks, but it is hardly ever less than its parts.
+_MOST_LACKING, _MOST_EXCESS = 0.1, 0.001
 _FEWEST_PARTS = 3
 _FEWEST_ROWS = 5
 
@@ -26,12 +26,14 @@ def totals_among_strata(values: Mapping[str, Vector]) -> list[Diagnostic]:
         rows = np.nan_to_num([values[name] for name in names])
         largest = int(rows.sum(axis=1).argmax())
         total = rows[largest]
-        mismatch = np.abs(rows.sum(axis=0) - 2 * total).sum()
-        if np.count_nonzero(total) >= _FEWEST_ROWS and mismatch < _TOLERANCE * total.sum():
+        if np.count_nonzero(total) < _FEWEST_ROWS:
+            continue
+        excess = (rows.sum(axis=0) - 2 * total)[total != 0] / total.sum()
+        if excess[excess > 0].sum() < _MOST_EXCESS and -excess.sum() < _MOST_LACKING:
             message = (
                 f"`{names[largest]}` is the sum of the other strata, but is taken as one more of them, "
-                "so its results need not agree with theirs"
+                "so a sum over all counts everyone twice"
             )
-            hint = "to count everyone once, remove its label from the index"
+            hint = "remove its label from the index, or from the file that the index reads"
             warnings.append(Diagnostic("W601", message, hint))
     return warnings
