@@ -93,11 +93,11 @@ def _wild_rows(filter: KalmanFilter, terms: Vector) -> Iterator[Diagnostic]:
         return
     wild = wild[np.argsort(-errors[wild], kind="stable")]
     items = [row_at(filter.series, int(k)) for k in wild[:_MOST_NAMED]]
-    message = f"{row_in_words(filter.outline, items[0])} "
-        f"lies {errors[wild[0]]:.0f} standard deviations from its prediction"
+    worst, *others = (row_in_words(filter.outline, item) for item in items)
+    message = f"{worst} lies {errors[wild[0]]:.0f} standard deviations from its prediction"
     if len(wild) > 1:
         message += f"; {len(wild):,} of {len(errors):,} rows are that wild or nearly, such as "
-        message += " and ".join(map(filter.describe, items[1:]))
+        message += " and ".join(others)
     hint = (
         "such a row is given little weight, unless the row before erred the same way, and a heavier tail "
         "than the spec says; check it, or allow for more noise"
