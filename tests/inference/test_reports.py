@@ -184,6 +184,28 @@ def test_particles_carry_their_own_past():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("observed", "options", "is_warned"),
+    [
+        ("binomial(delay(incidence(arrival), gamma(mean=2, sd=1)), 0.5)", {}, True),
+        ("betabinomial(late, 0.5, 9)", {}, True),
+        ("binomial(delay(incidence(arrival), 1.5), 0.5)", {"dt": 1}, True),
+        ("binomial(delay(incidence(arrival), 1.5), 0.5)", {}, False),
+        ("poisson(0.5 * late)", {}, False),
+    ],
+)
+def test_particles_warn_of_trials_that_are_the_mean_of_a_delayed_count(observed, options, is_warned):
+    model = compartc.loads(f"""
+    compartments A
+    -> A : 6 as arrival
+    output late = delay(incidence(arrival), 1.6)
+    observe y ~ {observed}
+    """)
+    result = model.filter({"t": [5, 6, 7], "y": [3, 2, 3]}, particles=100, threads=1, **options)
+    assert any(x.code == "W619" and "trials" in x.message for x in result.warnings) == is_warned
+
+
+@pytest.mark.slow
 def test_a_forecast_from_several_files_has_the_weekdays(files):
     model = compartc.load("m.comp")
     options = {"ahead": 7, "until": 56, "samples": 400, "starts": 1, "backtest": True, "origins": 1}

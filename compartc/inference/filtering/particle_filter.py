@@ -16,6 +16,7 @@ from scipy import special
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.diagnostics.options import option
+from compartc.inference.filtering.delayed_trials import delayed_trials_warnings
 from compartc.inference.filtering.observed_rows import require_distributions, row_at, row_in_words
 from compartc.inference.filtering.particles import Particles
 from compartc.inference.filtering.stages import check_steps, plan_stages
@@ -73,7 +74,7 @@ class ParticleFilter:
     Attributes:
         stages: The times at which the particles are weighed.
         size: The number of observations.
-        warnings: Those about the times of the data.
+        warnings: Those about the times of the data, and about trials that are delayed.
     """
 
     def __init__(
@@ -92,6 +93,8 @@ class ParticleFilter:
         self.job = RowsJob(runner, options)
         self._step = fixed_step(self.outline, options)
         self.warnings = check_steps(self.outline, series, self._step)
+        binomial_step = self._step if options.method == "binomial" else None
+        self.warnings += delayed_trials_warnings(runner.program.graph, series, binomial_step)
         self.stages = plan_stages(series, self.outline.start, self._step, report_times)
 
     def in_batches(

@@ -33,7 +33,10 @@ _VECTORS = ("env", "last_due", "pending")
 def future_paths(
     past: KalmanFilter, future: Sequence[ObservedSeries], values: Values, members: int, paths: int, seed: int
 ) -> Iterator[SamplePaths]:
-    """Yield the sample paths of each series in `future`. The `members` of the values share about so many."""
+    """Yield the sample paths of each series in `future`.
+
+    `values` holds `members` draws of the parameters. Each gets an equal share of the `paths`, rounded up.
+    """
     filter = KalmanFilter(past.runner, past.options, with_future(past.series, future), past.threads, COARSE)
     filter.freedom = past.freedom
     generator = np.random.default_rng([seed, 2])
@@ -46,7 +49,7 @@ def future_paths(
 
     def draw(started: FilterPass, member: int) -> Vector:
         own = np.random.default_rng([seed, 3, member])
-        arguments, failure = _draw_arguments(started, filter.system.numbers[past.size :], scales[member], own)
+        arguments, failure = _simulate_paths(started, filter.system.numbers[past.size :], scales[member], own)
         if failure:
             failures[member] = failure
         return arguments
@@ -64,12 +67,13 @@ def future_paths(
         yield from observe(item, columns, report, failures[min(failures)] if failures else None)
 
 
-def _draw_arguments(
+def _simulate_paths(
     started: FilterPass, numbers: Indices, scales: Vector, generator: np.random.Generator
 ) -> tuple[Vector, Diagnostic | None]:
-    """Return a path for each scale, as the arguments of the observations with these numbers; and any failure.
+    """Filter to the last data, and simulate a path on from there for each of the `scales` of its chance.
 
-    The shape is (paths, observations, arguments). A path that fails is NaN.
+    Return the arguments, such as the mean and `k`, of the future observations with these `numbers`; and the
+    first failure. The shape is (paths, observations, arguments). A path that fails is NaN.
     """
     system, run, layout = started.system, started.run, started.system.layout
     ends = system.fields["observation_ends"]
@@ -88,7 +92,7 @@ def _draw_arguments(
     run.is_path, needed = 1, layout.drivers * layout.noise_terms * (len(ends) - first_stage)
     for path, (start, scale) in enumerate(zip(starts, scales, strict=True)):
         normals, status = np.zeros(0), ks.OUT_OF_NORMALS
-        while status == ks.OUT_OF_NORMALS:
+        while status == ks.OUT_OF_NORMALS:  # steps adapt, so a path may need to run again with more numbers
             normals = np.append(normals, scale * generator.standard_normal(max(needed, len(normals))))
             for name, number in saved.items():
                 setattr(run, name, number)

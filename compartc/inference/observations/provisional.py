@@ -44,37 +44,38 @@ class Provisional(ObservationFamily):
                 return n, *_beta_of_reports(p, k, share, variance)
         raise NotImplementedError(self.name)
 
-    def _spread(self, arguments: tuple[Values, ...]) -> tuple[Values, ...]:
+    def _wider_arguments(self, arguments: tuple[Values, ...]) -> tuple[Values, ...]:
+        """Return what `of_reports` does, broadcast to one shape."""
         return tuple(np.broadcast_arrays(*self.of_reports(*arguments)))
 
     def log_density(self, x: Values, *arguments: Values) -> Values:
-        return self._wider.log_density(x, *self._spread(arguments))
+        return self._wider.log_density(x, *self._wider_arguments(arguments))
 
     def centre(self, *arguments: Values) -> Values:
-        return self._wider.centre(*self._spread(arguments))
+        return self._wider.centre(*self._wider_arguments(arguments))
 
     def mean(self, *arguments: Values) -> Values:
-        return self._wider.mean(*self._spread(arguments))
+        return self._wider.mean(*self._wider_arguments(arguments))
 
     def variance(self, *arguments: Values) -> Values:
-        return self._wider.variance(*self._spread(arguments))
+        return self._wider.variance(*self._wider_arguments(arguments))
 
     def draw(self, generator: Generator, *arguments: Values) -> Values:
-        return self._wider.draw(generator, *self._spread(arguments))
+        return self._wider.draw(generator, *self._wider_arguments(arguments))
 
     def information(self, *arguments: Values) -> Information:
-        return self._wider.information(*self._spread(arguments))
+        return self._wider.information(*self._wider_arguments(arguments))
 
     def validated(self, *arguments: Values) -> tuple[Values, ...]:
         return OBSERVATION_FAMILIES[self.name].validated(*arguments)
 
     def log_density_to_edges(self, x: float, *arguments: Values) -> Values:
-        return self._wider.log_density_to_edges(x, *self._spread(arguments))
+        return self._wider.log_density_to_edges(x, *self._wider_arguments(arguments))
 
     @np.errstate(all="ignore")
     def exact_draw(self, generator: Generator, *arguments: Values) -> Values:
         valid = self.validated(*(np.asarray(x, float) for x in arguments))
-        return self._wider.exact_draw(generator, *self._spread(valid))
+        return self._wider.exact_draw(generator, *self._wider_arguments(valid))
 
 
 class ProvisionalSquares(Provisional):
@@ -100,7 +101,11 @@ def widening_of_squares(values: Vector, revision_sd: Vector) -> Vector:
 
 
 def _beta_of_reports(p: Values, k: Values, share: Vector, variance: Vector) -> tuple[Values, Values]:
-    """Return the mean and the k of the beta distribution of a report's probability."""
+    """Return the mean and the k of the beta distribution of a report's probability.
+
+    The final probability is beta with the mean `p` and this `k`. A report's is that times the completeness
+    `share`, and times a factor of mean 1 with this `variance`. The result matches its mean and variance.
+    """
     mean = np.minimum(share * p, np.maximum(p, 1 - 1e-9))
     # The correlation between two trials is 1 / (k + 1).
     own = share * (1 - p) / (k + 1) * (1 + variance)

@@ -1,7 +1,8 @@
 """Linear maps of the covariance, and the moves of the mean that keep compartments positive.
 
 The covariance is held in the states' own units. For a compartment that cannot be negative it stands for that
-of the logarithm, times the median squared.
+of the logarithm, times the median squared. It is a matrix for each block plus U U', where U is `run.factor`.
+`state.py` explains blocks, groups, positions, drivers and tangents.
 """
 
 import numpy as np
@@ -20,7 +21,11 @@ _POWER_ITERATIONS = 2
 
 @inner
 def map_covariance(run: KalmanRun) -> None:
-    """Apply the linear map that the tangents of the states hold, and add the noise in their last columns."""
+    """Replace the covariance P by T P T' + N N'.
+
+    The tangents hold T, the derivatives by the earlier states, and N, those by the drivers. The part of N
+    that belongs to shared drivers becomes new columns of U.
+    """
     dynamics = as_linearisation(run.dynamics)
     for block in range(run.blocks):
         _map_block(run, run.block_starts[block], run.block_starts[block + 1] - run.block_starts[block])
@@ -62,7 +67,7 @@ def _map_block(run: KalmanRun, first: int, size: int) -> None:
 
 @inner
 def _map_rows(run: KalmanRun, matrix: Doubles, width: int) -> None:
-    """Multiply a matrix that has a row for each position by the tangents of the states, from the left."""
+    """Replace a matrix M, which has a row for each state, by T M. T is as in `map_covariance`."""
     dynamics = as_linearisation(run.dynamics)
     shared_count, shared_rows = run.states - run.first_shared, starting_at(matrix, run.first_shared * width)
     for block in range(run.blocks + 1):  # the last holds the shared states, which the others read
@@ -100,7 +105,7 @@ def truncate_factor(run: KalmanRun) -> None:
     """
     width, rank = run.factor_width, run.rank
     columns = rank + run.used_columns - run.first_shared_driver_column
-    _choose_basis(run, columns)
+    _choose_kept_directions(run, columns)
     rotation, kept = run.gram, run.product
     fill_values(rotation, 0, columns * width, 0.0)
     for k in range(rank):
@@ -122,7 +127,7 @@ def truncate_factor(run: KalmanRun) -> None:
 
 
 @inner
-def _choose_basis(run: KalmanRun, columns: int) -> None:
+def _choose_kept_directions(run: KalmanRun, columns: int) -> None:
     """Set the rows of `basis` to the orthonormal combinations of U's columns that are kept.
 
     The first span the rows of the shared states, which so lose nothing. The others approach the principal
@@ -190,7 +195,10 @@ def limit_variances(run: KalmanRun) -> None:
 
 @inner
 def move_mean(run: KalmanRun) -> None:
-    """Add `doubt` to the covariance, move the mean by `shift`, and carry the covariance along.
+    """Add `doubt` to the covariance, move the mean by `shift`, and rescale the covariance to the new mean.
+
+    `shift` is the correction from this time's observations, and `doubt` the standard deviation that wild ones
+    add. A group is a set of compartments that exchange individuals.
 
     The shares of a group and its total move in logarithms. So no compartment turns negative, and a total that
     is certain stays as it is.
@@ -237,7 +245,11 @@ def _growth_factor(log_move: float) -> float:
 
 @inner
 def _scale_group(run: KalmanRun, group: int, growth: float) -> None:
-    """Set a group's tangents to scale its states by `row_weights`, and its total by `growth`."""
+    """Set a group's rows of T, so that `map_covariance` rescales its deviations.
+
+    A state's deviation is multiplied by its entry in `row_weights`. The states then share a correction, in
+    proportion to their sizes, by which the deviation of their total is multiplied by `growth`.
+    """
     dynamics = as_linearisation(run.dynamics)
     first, last = run.group_starts[group], run.group_starts[group + 1]
     total = 0.0
