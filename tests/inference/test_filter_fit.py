@@ -305,7 +305,7 @@ def test_a_row_that_no_values_explain_is_named():
         ({"method": "ssa", "varying": "beta"}, "noise u ~ walk(sd)"),
         ({"method": "ssa", "least_squares": True}, "`least_squares` is for the deterministic model"),
         ({"method": "stiff", "particles": 100}, "needs a stochastic method"),
-        ({"threads": 2}, "only a particle filter uses them"),
+        ({"threads": 2}, "only a filter uses them"),
         ({"method": "stiff", "dt": 0.5}, "needs a stochastic method"),
         ({"method": "ssa", "dt": 0.5}, "has no `dt`"),
     ],

@@ -399,7 +399,7 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
             {"least_squares": True, "particles": 100},
             "`least_squares` does not work with a filter",
         ),
-        ("", {"threads": 2}, "only a particle filter"),
+        ("", {"threads": 2}, "only a filter"),
         ("", {"method": "stiff", "particles": 100}, "needs a stochastic method"),
         ("", {"method": "ssa", "dt": 0.5}, "has no `dt`"),
         ("", {"method": "ssa", "every": 2}, "nothing varies"),
