@@ -6,11 +6,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
+from support import graph_of
 
 import compartc
 from compartc.inference.filtering.options import FilterOptions
 from compartc.inference.kalman import layout
 from compartc.inference.kalman.choice import may_be_kalman, suits_kalman
+from compartc.inference.kalman.linearity import is_linear_gaussian
 from compartc.simulate.options import RunOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::compartc.CompartcWarning")
@@ -117,6 +119,39 @@ def test_a_linear_gaussian_model_has_the_closed_form_at_any_spacing(load):
     assert_gaussian(result, ["X", "u"], mean, covariance, reading, values, 0.3)
     assert result.se == 0 and result.particles is None and not result.warnings
     assert result["log_likelihood"].sum() == pytest.approx(result.log_likelihood)
+
+
+@pytest.mark.parametrize(("start", "expected_codes"), [(10, []), (0.5, ["W616"])])
+def test_a_linear_model_that_is_written_with_flows_has_the_closed_form_too(load, start, expected_codes):
+    model = load(
+        f"time 0 to 10\ncompartments X = {start}\nnoise w ~ white(2)\nlet loss = X / 2.5\n"
+        f"-> X : 0.4 * {start} + w\nX -> : loss\nobserve y ~ normal(X, 0.8)"
+    )
+    deviations = np.array([0.5, 2.2, 1.9, -0.4, 0.3, -1.8, -1.1, 0.2])
+    result = model.filter({"t": UNEVEN, "y": start + deviations}, **PLAIN)
+    times = np.asarray(result["t"])
+    _, covariance = linear_moments(
+        np.array([[-0.4]]), np.array([[4.0]]), np.zeros(1), np.zeros((1, 1)), times
+    )
+    reading = 1.0 * np.isclose(UNEVEN[:, None], times)
+    assert_gaussian(result, ["X"], np.full(len(times), start), covariance, reading, start + deviations, 0.8)
+    assert codes(result) == expected_codes
+
+
+@pytest.mark.parametrize(
+    ("loss", "sd", "expected"),
+    [
+        ("if t < 3 then X / a else exp(a) * X", "sqrt(a)", True),
+        ("X * X", "1", False),
+        ("a / X", "1", False),
+        ("exp(w) * X", "1", False),
+        ("if X > 1 then X else 0", "1", False),
+        ("X", "0.1 * X", False),
+    ],
+)
+def test_only_linear_models_are_taken_as_such(loss, sd, expected):
+    text = f"param a = 1\ncompartments X = 5\nnoise w ~ ou(1, 1)\n-> X : a + w\nX -> : {loss}\n"
+    assert is_linear_gaussian(graph_of(f"{text}observe y ~ normal(X, {sd})"), ["y"]) == expected
 
 
 @pytest.mark.slow

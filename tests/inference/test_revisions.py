@@ -226,6 +226,14 @@ def test_a_backtest_knows_only_each_version(monkeypatch):
     assert (changed["observed"] != past["observed"]).all()
 
 
+def test_a_backtest_says_which_origins_had_no_revisions_to_learn_from():
+    frame = versioned()
+    words = "1 of the 2 past forecasts took their latest rows as complete"
+    for first, is_said in (("2021-02-03", True), ("2020-01-01", False)):
+        warnings = backtest(frame[frame.as_of >= np.datetime64(first)]).warnings
+        assert any(words in x.message for x in warnings) == is_said
+
+
 def test_no_score_changes_with_versions_after_as_of():
     frame = versioned()
     is_later = frame.as_of > np.datetime64("2021-03-10")

@@ -40,7 +40,7 @@ class Backtest:
         self.found: list[PastForecast] = []
         self.is_partial = False
         self.origins = origins_of(series, ahead, count)
-        self._n_unconverged = 0
+        self._n_unconverged = self._n_uncorrected = 0
         self._skipped: list[Diagnostic] = []
         self._wanted = count
         self._series = series
@@ -90,6 +90,8 @@ class Backtest:
             self._n_unconverged += 1
         elif isinstance(posterior, ChainPosterior):
             self._earlier_draws = posterior.unknowns
+        if _is_corrected(series) and not _is_corrected(posterior.series):
+            self._n_uncorrected += 1
         known = {item.name: item for item in posterior.series}
         for item, forecast in zip(future_of(posterior.series), predicted, strict=True):
             before = known[item.name]
@@ -149,7 +151,19 @@ class Backtest:
                 "had not converged"
             )
             warnings.append(Diagnostic("W608", message, "they are scored all the same; priors would help"))
+        if self._n_uncorrected:
+            message = (
+                f"{self._n_uncorrected} of the {len(self.origins)} past forecasts took their latest rows as "
+                "complete, since no earlier versions showed how rows are revised"
+            )
+            hint = "they are scored all the same, and tend to do worse than the present forecast will"
+            warnings.append(Diagnostic("W608", message, hint))
         return warnings + self.scores.warnings()
+
+
+def _is_corrected(series: list[ObservedSeries]) -> bool:
+    """Return whether any recent rows are corrected for the revisions to come."""
+    return any(item.completeness is not None for item in series)
 
 
 def _incomplete_values(found: list[PastForecast], series: list[ObservedSeries]) -> list[Diagnostic]:

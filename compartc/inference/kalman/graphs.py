@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from compartc.codegen.symbolic.cells import plain_indices
 from compartc.codegen.symbolic.signed_states import signed_compartments
+from compartc.inference.kalman.linearity import is_linear_gaussian
 from compartc.inference.kalman.plan import NO_LANE, StagePlan, Statement
 from compartc.inference.observations.period_formulas import OutputReference, PeriodSum
 from compartc.language import expressions as ex
@@ -56,6 +57,7 @@ class FilterGraphs:
         names: The names of the probes, by statement and lane.
         counters: The counters that are needed, each with its axes.
         positive: The compartments of the dynamics that cannot be negative.
+        unfloored: Those that a run holds at 0, but that the filter of a linear model lets go below.
         label: What tells these graphs from others of the same spec.
     """
 
@@ -63,6 +65,10 @@ class FilterGraphs:
         """Take as `reported` the formulas whose flows must be counted for the table of the states."""
         self._graph = graph
         self._signed = signed_compartments(graph)
+        self.unfloored: set[str] = set()
+        if is_linear_gaussian(graph, [statement.name for statement in plan.statements]):
+            self.unfloored = set(graph.compartments) - self._signed
+            self._signed |= self.unfloored
         self.counters: dict[Counter, tuple[str, ...]] = {}
         self._sums: dict[str, g.Compartment] = {}
         self._probes: dict[str, g.Let] = {}

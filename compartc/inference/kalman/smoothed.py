@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, once_each
+from compartc.diagnostics.options import option
 from compartc.inference.filtering.states_table import StatesTable, report_times, shown_formulas
 from compartc.inference.kalman.choice import kalman_options
 from compartc.inference.kalman.filter import FINE, NOTE, KalmanFilter
@@ -18,6 +19,7 @@ from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
+from compartc.spelling import split_element
 
 # How many draws give the bands of outputs: in a small model, in a large one, and for R0 or Rt in strata.
 _DRAWS, _DRAWS_IF_LARGE, _DRAWS_IF_COSTLY = 2000, 400, 80
@@ -65,7 +67,20 @@ class KalmanResult(StatesTable):
         self._showing = with_formulas(system.staged, list(zip(system.reported, all_axes, strict=True)))
         self.states = self._smoothed_states(list(outputs))
         self.warnings += comparison.warnings + warnings + data_warnings(self.filter, terms[meaning])
-        self.warnings += once_each(self._output_warnings)
+        self.warnings += once_each(self._output_warnings) + self._floor_warnings()
+
+    def _floor_warnings(self) -> list[Diagnostic]:
+        """Return a warning if the band of a compartment reaches below 0, where a run would hold it."""
+        for k, name in enumerate(self.names):
+            lows = self.states[:, k, 1]
+            if split_element(name)[0] in self.filter.system.graphs.unfloored and lows.min() < -1e-9:
+                message = (
+                    f"the band of `{name}` reaches below 0 at t = {self.t[lows.argmin()]:g}: "
+                    "this model is filtered as a linear one, without the floor that its runs have"
+                )
+                hint = f"make the noise vanish at 0, or give {option('filter', 'particle')}"
+                return [Diagnostic("W616", message, hint)]
+        return []
 
     def _smoothed_states(self, outputs: list[str]) -> Vector:
         """Return each column's median and the ends of its band, of shape (times, columns, 3)."""
