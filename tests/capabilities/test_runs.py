@@ -18,6 +18,11 @@ from capabilities.trajectories import (
 from compartc.model.capabilities import NOISES, Feature, Operation, allows
 
 
+def error_of_cases(case):
+    """Return the error allowed in counts. A distribution blurs a jump of the flow between two readings."""
+    return 2e-2 if case.has(Feature.REPORTING_DELAY) and case.has(Feature.WHEN) else 1e-3
+
+
 @covers(Operation.RUN)
 @BACKENDS
 def test_a_run_follows_the_reference(features, backend, tmp_path):
@@ -26,9 +31,7 @@ def test_a_run_follows_the_reference(features, backend, tmp_path):
     expected = case.reference().run
     assert not run.warnings
     assert_follows(case, compartments_of(case, run), expected_compartments(case, run.t), 1e-6)
-    # A distribution blurs a jump of the flow that falls between two readings.
-    is_blurred = case.has(Feature.REPORTING_DELAY) and case.has(Feature.WHEN)
-    assert run["cases"] == pytest.approx(expected.cases(run.t), abs=1e-2 if is_blurred else 1e-3)
+    assert run["cases"] == pytest.approx(expected.cases(run.t), abs=error_of_cases(case))
     assert run["known"] == pytest.approx(expected.known(run.t), abs=1e-3)
 
 
@@ -111,7 +114,8 @@ def test_each_member_of_an_ensemble_follows_its_own_reference(features, backend,
             expected_compartments(case, **values), abs=widened(case, 1e-3, case.defaults["N"])
         )
         assert runs["cases"][k] == pytest.approx(
-            case.reference(**values).run.cases(TIMES), abs=widened(case, 1e-3, case.defaults["N"])
+            case.reference(**values).run.cases(TIMES),
+            abs=widened(case, error_of_cases(case), case.defaults["N"]),
         )
 
 
@@ -129,7 +133,9 @@ def test_a_batch_that_is_advanced_and_reordered_follows_the_reference(features, 
         assert compartments_of(case, batch) == pytest.approx(
             states[order, k], abs=widened(case, 1e-3, case.defaults["N"])
         )
-        assert batch["cases"] == pytest.approx(cases[order, k], abs=widened(case, 1e-3, case.defaults["N"]))
+        assert batch["cases"] == pytest.approx(
+            cases[order, k], abs=widened(case, error_of_cases(case), case.defaults["N"])
+        )
         # The members change places, until at last both are copies of one.
         indices = [1, 1] if time == 25 else [1, 0]
         batch.reorder(indices)

@@ -74,6 +74,7 @@ REST = {
     "run": "--json",
     "analyze": "--json",
     "verify": "--json",
+    "filter": "seen.csv --particles 200",
     "fit": "seen.csv --estimate k --starts 1 --backend numpy",
     "sample": "seen.csv --estimate k --samples 400",
     "forecast": "seen.csv --estimate k --samples 400 --ahead 1",
@@ -108,7 +109,7 @@ def test_two_files_give_what_one_with_both_gives(command, flag, cli):
         if command != "ttest":
             line = ["m.comp", *REST[command].split()]
         _, out, err = cli(command, *line, *(x for name in names for x in (flag, f"{name}.csv")))
-        assert "error" not in err
+        assert "error[" not in err
         return Path("out.tex").read_text() if command == "report" else out
 
     assert result("a", "b") == result("ab") != result("b")

@@ -162,6 +162,8 @@ def test_modules_pass_ruff(tmp_path):
             model.compile(tmp_path / f"{backend}_{i}.py", backend=backend)
         if not model._outline.discrete and model.name not in ("seir", "sveir", "sv1v2eir", "jakarta_sir"):
             backend, method = ("numpy", "numba")[i % 2], ("ssa", "tau")[i // 2 % 2]
+            if model._outline.noises:
+                method = "binomial"
             model.compile(tmp_path / f"jumps_{i}.py", backend=backend, method=method)
     for path in tmp_path.glob("*.py"):  # the runtime's names and the templates' share one module
         body = ast.parse(path.read_text()).body
