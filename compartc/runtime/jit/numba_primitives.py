@@ -226,6 +226,9 @@ def _struct_type(kind: type) -> Any:
         def __repr__(self) -> str:  # Numba asks at each pass of its compiler
             return label
 
+        def can_convert_to(self, typingctx: Any, other: Any) -> None:
+            """Refuse the conversion to a base struct, which Numba would allow with a warning."""
+
     extending.register_model(Struct)(extending.models.RecordModel)
     struct = Struct(members, 8 * len(members), aligned=True)
     struct.name = label
