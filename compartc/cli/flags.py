@@ -262,3 +262,4 @@ Revisions = Annotated[
 AsOf = Annotated[
     str | None, typer.Option(metavar="DATE", help="Of a table with a column as_of, use what was known then.")
 ]
+Residuals = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a row for each observation.")]

@@ -1,8 +1,3 @@
-from pathlib import Path
-from typing import Annotated
-
-import typer
-
 from compartc.cli import flags
 from compartc.cli.arguments import check_outputs, load_model, parse_columns
 from compartc.cli.console import say
@@ -28,9 +23,7 @@ def filter_data(
     reading: ReadingFlags,
     revisions: flags.Revisions = None,
     out: Output,
-    residuals: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a row for each observation.")
-    ] = None,
+    residuals: flags.Residuals = None,
 ) -> None:
     """Give the stochastic model's likelihood at the given values, and its hidden states with bands."""
     from compartc.api.arguments import find_tables

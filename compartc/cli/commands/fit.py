@@ -1,8 +1,3 @@
-from pathlib import Path
-from typing import Annotated
-
-import typer
-
 from compartc.cli import flags
 from compartc.cli.arguments import check_outputs, load_model
 from compartc.cli.console import print_diagnostics, say
@@ -23,9 +18,7 @@ def fit(
     reading: ReadingFlags,
     revisions: flags.Revisions = None,
     out: Output,
-    residuals: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a row for each observation.")
-    ] = None,
+    residuals: flags.Residuals = None,
 ) -> None:
     """Fit parameters and initial values to data, for use as --defaults. --set gives a first guess."""
     from compartc.api.arguments import find_tables

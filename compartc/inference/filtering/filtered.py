@@ -13,12 +13,12 @@ from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.diagnostics.options import option
 from compartc.inference.filtering.observed_rows import row_in_words
 from compartc.inference.filtering.options import FilterOptions, with_stochastic_method
-from compartc.inference.filtering.particle_filter import ParticleFilter, log_mean_exp
+from compartc.inference.filtering.particle_filter import ParticleFilter, best_filter, log_mean_exp
 from compartc.inference.filtering.particles import Particles
 from compartc.inference.filtering.stages import Stage
 from compartc.inference.filtering.states_table import StatesTable, report_times, shown_formulas
 from compartc.inference.observations.columns import DataSource
-from compartc.inference.observations.observed_data import best_reading, compare
+from compartc.inference.observations.observed_data import compare
 from compartc.inference.observations.series import ObservedSeries
 from compartc.model.capabilities import Operation, require
 from compartc.progress import Progress
@@ -69,7 +69,6 @@ class FilterResult(StatesTable):
     ) -> None:
         require(Operation.FILTER, runner.outline.features)
         seed = check_count("seed", seed, least=0)
-        filtering = filtering.checked()
         super().__init__(runner, values, with_stochastic_method(runner, values, options, seed), seed)
         self._shown = shown_formulas(runner.program.graph)
         comparison = compare(runner, data, False, period, list(self._shown.values()))
@@ -80,7 +79,8 @@ class FilterResult(StatesTable):
             )
             for meaning, series in comparison.readings.items()
         }
-        self.filter = self._best_filter(filters, filtering.particles or _LEAST_PARTICLES)
+        self.filter, warnings = best_filter(filters, values, filtering.particles or _LEAST_PARTICLES, seed)
+        self.warnings += warnings
         self.series = self.filter.series
         self.t = np.array([stage.time for stage in self.filter.stages])
         self.particles = filtering.particles or self.filter.choose_particles(
@@ -96,18 +96,6 @@ class FilterResult(StatesTable):
         self.shares_by_time, self.is_observed = self._shares_by_time(), self._is_observed()
         self.states, self.predicted = self._states(), self._predicted()
         self.warnings += self.filter.warnings + self._record.warnings + self._precision_warnings()
-
-    def _best_filter(self, filters: dict[str, ParticleFilter], particles: int) -> ParticleFilter:
-        """Return the filter of the way to read the data that has the highest likelihood."""
-        if len(filters) == 1:
-            return next(iter(filters.values()))
-        logs = {
-            meaning: log_mean_exp(x.estimate(self._values, 4, particles, [self.seed, 2]).log_likelihoods)[0]
-            for meaning, x in filters.items()
-        }
-        best, warnings = best_reading(logs)
-        self.warnings += warnings
-        return filters[best]
 
     def _run(self) -> _Record:
         """Run the filters, and join their records. After Ctrl-C, those that are finished are kept."""

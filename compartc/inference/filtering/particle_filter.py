@@ -20,6 +20,7 @@ from compartc.inference.filtering.delayed_trials import delayed_trials_warnings
 from compartc.inference.filtering.observed_rows import require_distributions, row_at, row_in_words
 from compartc.inference.filtering.particles import Particles
 from compartc.inference.filtering.stages import check_steps, plan_stages
+from compartc.inference.observations.observed_data import best_reading
 from compartc.inference.observations.series import ObservedSeries
 from compartc.inference.observations.version_notes import data_fields
 from compartc.simulate.ensemble import RowsJob
@@ -275,3 +276,17 @@ def rounded_up(count: float) -> int:
     """Return the next number that has two significant digits."""
     unit = 10 ** max(math.floor(math.log10(max(count, 1))) - 1, 0)
     return math.ceil(count / unit) * unit
+
+
+def best_filter(
+    filters: dict[str, ParticleFilter], values: Values, particles: int, seed: int
+) -> tuple[ParticleFilter, list[Diagnostic]]:
+    """Return the filter of the likeliest way to read the data, and the warnings about that choice."""
+    if len(filters) == 1:
+        return next(iter(filters.values())), []
+    logs = {
+        meaning: log_mean_exp(x.estimate(values, 4, particles, [seed, 2]).log_likelihoods)[0]
+        for meaning, x in filters.items()
+    }
+    best, warnings = best_reading(logs)
+    return filters[best], warnings

@@ -60,7 +60,6 @@ class ParticleFitter:
     ) -> None:
         require(Operation.FILTER, runner.outline.features)
         self._starts, self._seed = settings.starts_and_seed()
-        filtering = filtering.checked()
         self._given_particles: int | None = filtering.particles
         self._options = with_stochastic_method(runner, base, options, self._seed)
         comparison = compare(runner, data, False, settings.period)

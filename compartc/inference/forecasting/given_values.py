@@ -10,10 +10,9 @@ from compartc.diagnostics import CompartcError, Diagnostic, as_dicts
 from compartc.diagnostics.options import option
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.bayes.sample_paths import FutureOf, SamplePaths, SmoothedValues, observe_hidden_paths
-from compartc.inference.filtering.particle_filter import ParticleFilter, log_mean_exp
+from compartc.inference.filtering.particle_filter import best_filter
 from compartc.inference.filtering.paths import PathFilter
 from compartc.inference.fitting.prediction import FittedValues
-from compartc.inference.observations.observed_data import best_reading
 from compartc.progress import Progress
 
 _FILTERS = 16
@@ -36,8 +35,11 @@ class GivenValues:
         assert problem.filtering
         self.problem, self.outline = problem, problem.outline
         self._values, seed = problem.fixed_values.values, problem.seed
-        self._warnings = list(problem.warnings)
-        self._plain = self._best_filter(problem.filtering.particles or _LEAST_PARTICLES)
+        by_reading = {meaning: problem.particle_filter(x) for meaning, x in problem.readings.items()}
+        self._plain, warnings = best_filter(
+            by_reading, self._values, problem.filtering.particles or _LEAST_PARTICLES, seed
+        )
+        self._warnings = problem.warnings + warnings
         self.series = list(self._plain.series)
         self._particles = problem.filtering.particles or self._plain.choose_particles(
             self._values, _AIMED_SD, [seed, 1], _LEAST_PARTICLES
@@ -66,20 +68,6 @@ class GivenValues:
             self.series, self.outline, drawn.past[filters[order], own[order]], seed
         )
         self._warnings += self._filter.warnings + drawn.warnings
-
-    def _best_filter(self, particles: int) -> ParticleFilter:
-        """Return the filter of the way to read the data that has the highest likelihood."""
-        filters = {meaning: self.problem.particle_filter(x) for meaning, x in self.problem.readings.items()}
-        if len(filters) == 1:
-            return next(iter(filters.values()))
-        seed = [self.problem.seed, 2]
-        logs = {
-            meaning: log_mean_exp(x.estimate(self._values, 4, particles, seed).log_likelihoods)[0]
-            for meaning, x in filters.items()
-        }
-        best, warnings = best_reading(logs)
-        self._warnings += warnings
-        return filters[best]
 
     @property
     def filter_note(self) -> str:
